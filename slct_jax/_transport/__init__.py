@@ -1,0 +1,1 @@
+"""Light transport from voxels to histograms: linear operators behind one protocol."""
