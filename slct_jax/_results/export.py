@@ -1,0 +1,62 @@
+"""Results for other tools: meshes, MATLAB and NumPy files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slct_jax._errors import InputError, check_choice
+from slct_jax._files import PathLike, replacing
+from slct_jax._results.result import STEEPEST_SLOPE, Result
+from slct_jax._results.store import ARRAYS, check_single
+
+SUFFIXES = (".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
+
+
+def export(result: Result, path: PathLike) -> None:
+    """Writes a mesh (.ply, .obj, .stl, .glb) or all the arrays (.mat, .npz), by the suffix.
+
+    A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
+    and no face across a depth jump. Meshes need the `mesh` extra.
+    """
+    check_single(result)
+    suffix = check_choice("The output's suffix", Path(path).suffix.lower(), SUFFIXES)
+    arrays: dict[str, Any] = {name: np.asarray(getattr(result, name)) for name in ARRAYS}
+    for group in ("history", "fit", "settings"):
+        arrays |= {f"{group}_{k}": np.asarray(v) for k, v in getattr(result, group).items()}
+    arrays |= {"method": np.asarray(result.method), "notes": np.asarray("\n".join(result.notes))}
+    with replacing(path) as scratch, scratch.open("wb") as stream:
+        if suffix == ".npz":
+            np.savez_compressed(stream, **arrays)
+        elif suffix == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(stream, arrays, do_compression=True)
+        else:
+            _mesh(result).export(stream, file_type=suffix[1:])
+
+
+def _mesh(result: Result) -> Any:
+    try:
+        import trimesh
+    except ImportError:
+        raise InputError('Meshes need trimesh; in the clone, run: pip install ".[mesh]"') from None
+    x, y, depth, albedo = map(np.asarray, (result.x, result.y, result.depth, result.albedo))
+    vertices = np.stack(np.broadcast_arrays(x[:, None], y, depth), axis=-1).reshape(-1, 3)
+    index = np.arange(depth.size).reshape(depth.shape)
+    a, b, c, d = index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]
+    # Clockwise in (x, y), which points each face at the wall.
+    faces = np.concatenate([np.stack(t, axis=-1).reshape(-1, 3) for t in ((a, c, b), (a, d, c))])
+    rise = np.ptp(vertices[faces, 2], axis=1)  # NaN, and so dropped, at the silhouette.
+    faces = faces[rise < STEEPEST_SLOPE * max(x[1] - x[0], y[1] - y[0])]
+    if not len(faces):
+        raise InputError("This result has no surface to mesh; export it as .npz or .mat instead.")
+    used, faces = np.unique(faces, return_inverse=True)
+    grey = albedo.ravel()[used]
+    grey = np.round(255 * np.clip(grey / max(np.quantile(grey, 0.99), 1e-38), 0, 1)).astype(
+        np.uint8
+    )
+    colours = np.stack([grey, grey, grey, np.full_like(grey, 255)], axis=1)
+    return trimesh.Trimesh(
+        vertices[used], faces.reshape(-1, 3), vertex_colors=colours, process=False
+    )

@@ -1,0 +1,83 @@
+"""Results in HDF5. docs/api.md describes the layout."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+
+from slct_jax._errors import InputError
+from slct_jax._files import PathLike, refusing_damage, replacing
+from slct_jax._results.result import Result
+from slct_jax._version import __version__
+
+FORMAT_VERSION = 1
+ARRAYS = ("volume", "x", "y", "z", "albedo", "depth", "normal")
+_MAX_VALUES = 2**31
+
+
+def check_single(result: Result) -> None:
+    """Refuses the stacked output of `vmap`, which no file or picture holds."""
+    if np.ndim(result.volume) != 3:
+        raise InputError(
+            "This is a batch of results; pick one: jax.tree.map(lambda a: a[k], results)."
+        )
+
+
+def save_result(result: Result, path: PathLike) -> None:
+    """Writes a result to HDF5, whole or not at all."""
+    check_single(result)
+    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format_version=FORMAT_VERSION, method=result.method, slct_jax=__version__)
+        for name in ARRAYS:
+            packing = {"compression": "gzip", "compression_opts": 1} if name == "volume" else {}
+            file.create_dataset(name, data=np.asarray(getattr(result, name)), **packing)
+        history = file.create_group("history")
+        for name, values in result.history.items():
+            history[name] = np.asarray(values)
+        for group, entries in (("settings", result.settings), ("fit", result.fit)):
+            file.create_group(group).attrs.update({k: _storable(v) for k, v in entries.items()})
+        file.create_dataset(
+            "notes", data=list(map(_storable, result.notes)), dtype=h5py.string_dtype()
+        )
+
+
+def load_result(path: PathLike) -> Result:
+    """Reads a result that this or any earlier release wrote. Its arrays are NumPy's."""
+    with refusing_damage(path), h5py.File(path, "r") as file:
+        version = file.attrs.get("format_version")
+        if version is None:
+            raise InputError("This is not a result file; make one with `slct reconstruct`.")
+        if version > FORMAT_VERSION:
+            raise InputError(f"This result has the newer format {version}; upgrade slct-jax.")
+        result = Result(
+            **{name: _read(file[name]) for name in ARRAYS},
+            history={name: _read(values) for name, values in file["history"].items()},
+            fit={name: _plain(value) for name, value in file["fit"].attrs.items()},
+            method=str(file.attrs["method"]),
+            settings={name: _plain(value) for name, value in file["settings"].attrs.items()},
+            notes=tuple(note.decode() for note in _read(file["notes"])),
+        )
+        plane = (len(result.x), len(result.y))
+        shapes = (result.volume.shape, result.albedo.shape, result.depth.shape, result.normal.shape)
+        if shapes != ((*plane, len(result.z)), plane, plane, (*plane, 3)):
+            raise InputError(
+                "The arrays of this result do not match its axes; reconstruct it again."
+            )
+        return result
+
+
+def _storable(value: Any) -> Any:
+    # A file name need not be valid UTF-8, but HDF5's strings must.
+    return value.encode(errors="replace").decode() if isinstance(value, str) else np.asarray(value)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _read(dataset: h5py.Dataset) -> Any:
+    if dataset.size > _MAX_VALUES or dataset.external or dataset.is_virtual:
+        raise InputError(
+            f"`{dataset.name}` is too large or stored outside the file; check the file."
+        )
+    return dataset[()]
