@@ -1,0 +1,108 @@
+"""Drivers for any iterative method: one compiled graph, or the same loop in pieces."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+History: TypeAlias = dict[str, Float[Array, " iteration"]]
+# Called on the host with the iterations done and their total.
+Progress: TypeAlias = Callable[[int, int], None]
+_PIECE = 10
+
+
+class Algorithm(NamedTuple):
+    """Three pure functions, each of which takes the problem and the parameters first.
+
+    Attributes:
+        init: returns the first state.
+        step: takes a state; returns the next, and the scalars to record.
+        finish: takes the last state; returns the output.
+        recorded: the names of those scalars.
+    """
+
+    init: Callable[[Any, Any], Any]
+    step: Callable[[Any, Any, Any], tuple[Any, dict[str, Array]]]
+    finish: Callable[[Any, Any, Any], Any]
+    recorded: tuple[str, ...] = ("change", "residual")
+
+
+def run(
+    algorithm: Algorithm,
+    problem: Any,
+    params: Any,
+    iterations: int,
+    progress: Progress | None = None,
+) -> tuple[Any, History]:
+    """Runs an algorithm. Without `progress` this is pure: one graph with no host callback."""
+    # As float32 arrays, so that 1, 1.0 and a NumPy scalar all share one compiled program.
+    params = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else np.float32(v), params)
+    if progress is None:
+        return _whole(algorithm, problem, params, iterations)
+    progress(0, iterations)
+    state, pieces = _init(algorithm, problem, params), []
+    for done in range(0, iterations, _PIECE):
+        count = min(_PIECE, iterations - done)
+        state, history = _piece(algorithm, problem, params, state, count)
+        pieces.append({name: np.asarray(values)[:count] for name, values in history.items()})
+        progress(done + count, iterations)
+    joined = {
+        name: np.concatenate([np.empty(0, np.float32), *(p[name] for p in pieces)])
+        for name in algorithm.recorded
+    }
+    return _finish(algorithm, problem, params, state), jax.device_put(joined)
+
+
+def repeat(count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+    """`lax.fori_loop` from 0 to `count`, whose gradient stores about 2 sqrt(count) states."""
+    if count == 0:
+        return carry
+    inner = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+    step = jax.checkpoint(body, prevent_cse=False)
+
+    def block(first: Any, carry: Any) -> Any:
+        return jax.lax.fori_loop(0, inner, lambda k, c: step(first * inner + k, c), carry)
+
+    return jax.lax.fori_loop(0, count // inner, jax.checkpoint(block, prevent_cse=False), carry)
+
+
+def _recording(algorithm: Algorithm, problem: Any, params: Any) -> Callable[[Any, Any], Any]:
+    def body(k: Any, carry: tuple[Any, History]) -> tuple[Any, History]:
+        state, scalars = algorithm.step(problem, params, carry[0])
+        return state, {
+            name: row.at[k].set(scalars[name].astype(row.dtype)) for name, row in carry[1].items()
+        }
+
+    return body
+
+
+def _blank(algorithm: Algorithm, length: int) -> History:
+    return {name: jnp.zeros(length, jnp.float32) for name in algorithm.recorded}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _whole(algorithm: Algorithm, problem: Any, params: Any, iterations: int) -> tuple[Any, History]:
+    start = algorithm.init(problem, params), _blank(algorithm, iterations)
+    state, history = repeat(iterations, _recording(algorithm, problem, params), start)
+    return algorithm.finish(problem, params, state), history
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _init(algorithm: Algorithm, problem: Any, params: Any) -> Any:
+    return algorithm.init(problem, params)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _piece(algorithm: Algorithm, problem: Any, params: Any, state: Any, count: int) -> Any:
+    body = _recording(algorithm, problem, params)
+    return jax.lax.fori_loop(0, count, body, (state, _blank(algorithm, _PIECE)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _finish(algorithm: Algorithm, problem: Any, params: Any, state: Any) -> Any:
+    return algorithm.finish(problem, params, state)

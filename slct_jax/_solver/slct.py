@@ -1,0 +1,158 @@
+"""The default form of SLCT. docs/method.md lists where it departs from the paper, and why."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from slct_jax._results.result import Result
+from slct_jax._solver.loop import Algorithm
+from slct_jax._solver.params import Params
+from slct_jax._solver.problem import Frame, Problem
+from slct_jax._solver.projection import lift_soft, project_peaks
+from slct_jax._solver.proximal import Momentum, relative_change, safe_divide
+from slct_jax._solver.readout import largest_rise, read_surface
+from slct_jax._solver.sparse import measure_fit, measure_scales, relative_residual, sparse_volume
+from slct_jax._solver.stencils import blur_lateral, gradient
+from slct_jax._solver.steps import (
+    AlbedoState,
+    DepthState,
+    albedo_step,
+    depth_step,
+    transient_step,
+    volume_step,
+)
+from slct_jax._transport.base import Scalar
+
+ITERATIONS = 50
+_START_ITERATIONS = 20
+_LAYERS = 2
+# The noisier the albedo map, the more the prior counts. These turn its noise into two weights.
+_NOISE_TO_LAM, _NOISE_TO_SMOOTHNESS = 150.0, 100.0
+# Shares of the brightest albedo: from the first, a column's depth is fully trusted; below the
+# second, the column is empty.
+_TRUSTED, _EMPTY = 0.3, 0.02
+# A peak that moves by more voxels than this is another surface, not a correction.
+_NEW_SURFACE = 2.5
+
+
+class Weights(NamedTuple):
+    """The parameters with the noise's share added. All but `gamma` and `norm` are unit-free."""
+
+    gamma: Float[Array, "z 1 1"]
+    norm: Scalar
+    sparsity: Scalar
+    lam: Scalar
+    smoothness: Scalar
+
+
+class State(NamedTuple):
+    """u, and D and I for each layer along a leading axis."""
+
+    volume: Momentum
+    depth: DepthState
+    albedo: AlbedoState
+    weights: Weights
+
+
+def init(problem: Problem, params: Params) -> State:
+    """The FISTA start, and the weights that follow from it and from the noise."""
+    scales = measure_scales(problem)
+    gamma = scales.gamma(params.sparsity, params.noise_weight)
+    volume = sparse_volume(problem, scales, gamma, _START_ITERATIONS)
+    albedo, depth = project_peaks(volume, params.p, _LAYERS)
+    # What noise adds to a voxel in one gradient step, against the brightest albedo. Neighbouring
+    # pixels within one grain of detail share their noise, so averaging needs more of them.
+    noise = safe_divide(scales.noise_level.mean(), scales.norm * _brightest(albedo))
+    noise = params.noise_weight * noise * problem.frame.grain
+    weights = Weights(
+        gamma=gamma,
+        norm=scales.norm,
+        sparsity=safe_divide(gamma.mean(), scales.echo.max()),
+        lam=params.lam * (1 + _NOISE_TO_LAM * noise),
+        smoothness=_NOISE_TO_SMOOTHNESS * noise,
+    )
+    return State(
+        Momentum.at(volume),
+        jax.vmap(DepthState.at)(depth),
+        jax.vmap(AlbedoState.at)(albedo),
+        weights,
+    )
+
+
+def step(problem: Problem, params: Params, state: State) -> tuple[State, dict[str, Array]]:
+    """One iteration: tau, D, I, u."""
+    weights, frame, volume = state.weights, problem.frame, state.volume.current
+    # At the extrapolated point, so that A u-bar - tau vanishes wherever nothing was scanned.
+    predicted = problem.operator.forward(state.volume.extrapolated)
+    transient = transient_step(predicted, problem.data, problem.weight > 0, params.rho)
+
+    peak_albedo, peak_depth = project_peaks(volume, params.p, _LAYERS)
+    top = _brightest(peak_albedo)
+    smooth_depth = functools.partial(_layer_depth, params=params, frame=frame)
+    depth = jax.vmap(smooth_depth)(state.depth, peak_depth, safe_divide(peak_albedo, top))
+    smooth_albedo = functools.partial(
+        albedo_step, eta=params.eta * top, r3=params.r3, smoothness=weights.smoothness
+    )
+    albedo = jax.vmap(smooth_albedo)(state.albedo, peak_albedo)
+
+    moved = volume_step(
+        state.volume,
+        problem.operator.adjoint(problem.weight**2 * (predicted - transient)),
+        lift_soft(albedo.albedo, depth.depth, len(volume), frame.spread),
+        gamma=weights.gamma,
+        lam=weights.lam * weights.norm,
+        norm=weights.norm,
+        nonnegative=True,
+    )
+    record = {
+        "change": relative_change(moved.current, volume),
+        "residual": relative_residual(problem, predicted),
+    }
+    return State(moved, depth, albedo, weights), record
+
+
+def finish(problem: Problem, _: Params, state: State) -> Result:
+    """The maps come from the regularised D and I."""
+    volume = state.volume.current
+    return dataclasses.replace(
+        read_surface(volume, state.albedo.albedo, state.depth.depth, problem.frame),
+        fit=measure_fit(problem, problem.operator.forward(volume)),
+        settings={f"{name}_used": getattr(state.weights, name) for name in Weights._fields[2:]},
+    )
+
+
+SLCT = Algorithm(init, step, finish)
+
+
+def _brightest(albedo: Float[Array, "layer x y"]) -> Scalar:
+    return blur_lateral(albedo[0]).max()
+
+
+def _layer_depth(
+    state: DepthState,
+    peak: Float[Array, "x y"],
+    brightness: Float[Array, "x y"],
+    params: Params,
+    frame: Frame,
+) -> DepthState:
+    """The D step within each surface: neither jumps nor empty columns pull on it."""
+    depth = jnp.where(jnp.abs(state.depth - peak) > _NEW_SURFACE, peak, state.depth)
+    spacing = frame.z[1] - frame.z[0]
+    there = blur_lateral(brightness) > _EMPTY
+    joined = jnp.stack([there & jnp.roll(there, -1, axis) for axis in (0, 1)])
+    joined &= jnp.abs(gradient(depth)) * spacing < largest_rise(frame)
+    # A data term weighted by c, majorised at the current D so that the FFT still solves it.
+    confidence = jnp.minimum(brightness / _TRUSTED, 1)
+    return depth_step(
+        state._replace(depth=depth),
+        depth + confidence * (peak - depth),
+        params.r1,
+        params.r2,
+        strength=params.curvature,
+        aspect=2 * spacing / (frame.x[1] - frame.x[0] + frame.y[1] - frame.y[0]),
+        joined=joined,
+    )
