@@ -1,0 +1,1 @@
+"""Captures of known scenes. Nothing here is shared with the transport operators that it tests."""

@@ -1,0 +1,98 @@
+"""The paper's equation 1, summed over surface patches."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import gaussian_filter1d
+
+from slct_jax._simulate.scenes import Layer
+
+_CELLS_PER_BIN = 4
+
+
+class Surface(NamedTuple):
+    """A layer in metres, on the evenly spaced patch centres `x` and `y`."""
+
+    x: Float[np.ndarray, " x"]
+    y: Float[np.ndarray, " y"]
+    layer: Layer
+
+    def normals(self) -> Float[np.ndarray, "x y 3"]:
+        """(dD/dx, dD/dy, -1), normalised. At an edge or a jump, the gentler side's slope counts."""
+        slopes = []
+        for axis, centres in enumerate((self.x, self.y)):
+            rises = np.diff(self.layer.depth, axis=axis, prepend=np.nan, append=np.nan)
+            rises = np.moveaxis(rises / (centres[1] - centres[0]), axis, 0)
+            sides = np.stack([rises[:-1], rises[1:]])
+            smooth = np.abs(sides) < 4
+            mean = np.where(smooth, sides, 0).sum(axis=0) / np.maximum(smooth.sum(axis=0), 1)
+            slopes.append(np.moveaxis(mean, 0, axis))
+        normal = np.stack([*slopes, -np.ones_like(slopes[0])], axis=-1)
+        return np.asarray(normal / np.linalg.norm(normal, axis=-1, keepdims=True))
+
+
+def render(
+    surfaces: list[Surface],
+    laser: Float[np.ndarray, "point 3"],
+    sensor: Float[np.ndarray, "point 3"],
+    *,
+    step: float,
+    bins: int,
+    jitter: float,
+    retro: bool,
+) -> Float[np.ndarray, "point bin"]:
+    """tau = sum of albedo * area * cos_l cos_d / (r_l^2 r_d^2) at the path r_l + r_d.
+
+    A retroreflective patch returns albedo * area / (r_l r_d) instead. Nearer layers cast shadows,
+    as flat screens at their mean depth. `step` (per bin) and `jitter` (a standard deviation) are
+    metres of path.
+    """
+    cells = bins * _CELLS_PER_BIN
+    histograms = np.zeros((len(sensor), bins))
+    for index, surface in enumerate(surfaces):
+        i, j = np.nonzero(np.isfinite(surface.layer.depth) & (surface.layer.albedo > 0))
+        position = np.stack([surface.x[i], surface.y[j], surface.layer.depth[i, j]])
+        normal = surface.normals()[i, j].T
+        footprint = (surface.x[1] - surface.x[0]) * (surface.y[1] - surface.y[0])
+        strength = surface.layer.albedo[i, j] * footprint / -normal[2]
+        screens = [(front, float(np.nanmean(front.layer.depth))) for front in surfaces[:index]]
+        for point, ends in enumerate(zip(laser, sensor, strict=True)):
+            out = _leg(position, normal, ends[0], screens, retro)
+            back = (
+                out
+                if (ends[0] == ends[1]).all()
+                else _leg(position, normal, ends[1], screens, retro)
+            )
+            weight = strength * out[1] * back[1]
+            cell = np.clip((out[0] + back[0]) / step * _CELLS_PER_BIN - 0.5, 0, cells)
+            low, share = cell.astype(np.int64), cell % 1
+            fine = np.bincount(low, weight * (1 - share), cells + 2)
+            fine += np.bincount(low + 1, weight * share, cells + 2)
+            fine = fine[:cells]
+            if jitter > 0:
+                fine = gaussian_filter1d(fine, jitter / step * _CELLS_PER_BIN, mode="constant")
+            histograms[point] += fine.reshape(bins, -1).sum(axis=1)
+    return histograms
+
+
+def _leg(
+    position: Float[np.ndarray, "3 patch"],
+    normal: Float[np.ndarray, "3 patch"],
+    wall: Float[np.ndarray, " 3"],
+    screens: list[tuple[Surface, float]],
+    retro: bool,
+) -> tuple[Float[np.ndarray, " patch"], Float[np.ndarray, " patch"]]:
+    """The length of the way from each patch to a wall point, and the share of light it carries."""
+    way = wall[:, None] - position
+    length = np.sqrt((way * way).sum(axis=0))
+    facing = np.maximum((way * normal).sum(axis=0), 0)
+    share = (facing > 0) / length if retro else facing / (length * length * length)
+    for screen, depth in screens:
+        crossing = position[:2] + way[:2] * (depth - position[2]) / way[2]
+        i, j = (
+            np.clip(np.rint((value - axis[0]) / (axis[1] - axis[0])), 0, len(axis) - 1).astype(int)
+            for value, axis in zip(crossing, (screen.x, screen.y), strict=True)
+        )
+        share = share * np.isnan(screen.layer.depth[i, j])
+    return length, share
