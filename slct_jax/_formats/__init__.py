@@ -1,0 +1,1 @@
+"""Capture files in, one `Capture` out. Each reader only describes its file; `assemble` reads it."""

@@ -1,0 +1,123 @@
+"""What a reader returns, what a user may override, and the helpers that readers share."""
+
+import dataclasses
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from slct_jax._capture import LIGHT_SPEED, check_size, wall_grid
+from slct_jax._errors import InputError
+from slct_jax._formats.container import Variable
+
+Points: TypeAlias = Float[np.ndarray, "*points 3"]
+PATH_PER_PICOSECOND = LIGHT_SPEED * 1e-12
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The keyword arguments of `load`, which documents them."""
+
+    wall_size: float | tuple[float, float] | None = None
+    bin_seconds: float | None = None
+    start_seconds: float | None = None
+    laser_spot: tuple[float, float] | None = None
+    variable: str | None = None
+    time_axis: int | None = None
+    transpose: bool = False
+    flip: str = ""
+    max_side: int | None = None
+    max_bins: int | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scan:
+    """A file's histograms, not yet read, and their geometry in our frame.
+
+    Attributes:
+        source: the format's name.
+        data: the histograms, with time last.
+        sensor: the wall points, which broadcast against the data's other axes.
+        laser: likewise; None if confocal.
+        step: metres of path per bin.
+        start: the path at which bin 0 begins.
+        legs: the path outside the hidden scene that each histogram still includes.
+        whole_bins: whether to remove the legs by whole bins, which keeps counts whole.
+        max_bins: how many bins to keep by default.
+        jitter_seconds: the timing resolution (FWHM), if the file gives it.
+        notes: every assumption.
+    """
+
+    source: str
+    data: Variable
+    sensor: Points
+    laser: Points | None = None
+    step: float
+    start: float = 0.0
+    legs: Float[np.ndarray, "*points"] | None = None
+    whole_bins: bool = False
+    max_bins: int | None = None
+    jitter_seconds: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def even_wall(data: Variable, size: float | tuple[float, float]) -> Points:
+    """An even, centred grid for (x, y, time) data; `size` is the full width in metres."""
+    rows, columns, bins = data.with_axes(3).shape
+    check_size(rows * columns, bins)
+    return wall_grid(size, (rows, columns))
+
+
+def shaped(name: str, points: np.ndarray, shape: tuple[int, ...]) -> Points:
+    """Points with x, y, z last, in the shape of the histograms that they belong to."""
+    if points.shape[-1:] != (3,) or points.size != 3 * np.prod(shape):
+        raise InputError(
+            f"`{name}` has shape {points.shape}, which does not match "
+            f"{' x '.join(map(str, shape))} "
+            "histograms; the file's geometry contradicts its data."
+        )
+    return points.reshape(*shape, 3)
+
+
+def device_legs(
+    laser_device: np.ndarray, laser: Points, sensor_device: np.ndarray, sensor: Points
+) -> Float[np.ndarray, "*points"]:
+    """The path from the laser to the wall plus that from the wall to the detector."""
+    out = np.linalg.norm(laser - laser_device.reshape(3), axis=-1)
+    return np.asarray(out + np.linalg.norm(sensor - sensor_device.reshape(3), axis=-1))
+
+
+def into_wall_frame(scan: Scan, normals: Points | None) -> Scan:
+    """Turns and shifts a scan so that its wall is z = 0 and faces +z.
+
+    A wall that faces along z keeps world y as up; any other takes world z as up. A curved wall
+    that already faces +z is left where it is.
+    """
+    everything = np.concatenate(
+        [p.reshape(-1, 3) for p in (scan.sensor, scan.laser) if p is not None]
+    )
+    normal = np.array([0.0, 0.0, 1.0]) if normals is None else normals.reshape(-1, 3).mean(axis=0)
+    if not np.linalg.norm(normal) > 0.1:
+        normal = np.array([0.0, 0.0, 1.0])
+    normal = normal / np.linalg.norm(normal)
+    if normal[2] > 0.7 and np.ptp(everything @ normal) > 2e-3:
+        return scan
+    if np.ptp(everything @ normal) > 0.7 * np.ptp(everything, axis=0).max():
+        raise InputError(
+            "The wall's normals lie along its points, not across them; correct the normals."
+        )
+    up = np.eye(3)[1 if abs(normal[2]) > 0.7 else 2]
+    up = (up - normal * (up @ normal)) / np.linalg.norm(up - normal * (up @ normal))
+    turn = np.stack([np.cross(up, normal), up, normal], axis=1)
+    shift = np.array([0.0, 0.0, np.median(everything @ normal)])
+    moved = normal[2] < 1 - 1e-9 or abs(shift[2]) > 1e-3
+    note = (
+        f"The wall faces ({', '.join(f'{n + 0.0:.2g}' for n in normal)}) in the file, and was "
+        "moved to z = 0."
+    )
+    return dataclasses.replace(
+        scan,
+        sensor=scan.sensor @ turn - shift,
+        laser=None if scan.laser is None else scan.laser @ turn - shift,
+        notes=(*scan.notes, *[note] * bool(moved)),
+    )

@@ -1,0 +1,81 @@
+"""CC-SOCR's folders (Liu 2023): three .mat files, and a script that holds their scales."""
+
+import codecs
+import re
+from pathlib import Path
+
+from slct_jax._errors import InputError
+from slct_jax._formats.container import Container, open_container
+from slct_jax._formats.scan import PATH_PER_PICOSECOND, Points, ReadOptions, Scan, shaped
+
+MEMBERS = ("sub_Sig", "C_i", "C_d")
+_SCRIPT = "experimental_setup.m"
+_DEFAULTS = {"by": 2 / 63, "bz": 2 / 63, "c": PATH_PER_PICOSECOND, "delta_t": 32.0}
+
+
+def read_socr(file: Container, _: ReadOptions) -> Scan | None:
+    """`sub_Sig` is (pair, time); `C_i` and `C_d` are grid indices ordered (depth, across, up)."""
+    if not file.has("sub_Sig"):
+        return None
+    data = file.variable("sub_Sig").with_axes(2)
+    folder = file.path.resolve().parent
+    script = next((p for p in (folder / _SCRIPT, folder.parent / _SCRIPT) if p.is_file()), None)
+    scales = _DEFAULTS if script is None else _assignments(script)
+
+    def scale(name: str) -> float:
+        if name not in scales:
+            raise InputError(
+                f"`{name}` is not set to a plain number, product or quotient in "
+                f"{_SCRIPT}; set it there."
+            )
+        return scales[name]
+
+    def points(name: str) -> Points:
+        if file.has(name):
+            indices = file.array(name)
+        elif (folder / f"{name}.mat").is_file():
+            with open_container(folder / f"{name}.mat") as beside:
+                indices = beside.array(name)
+        else:
+            raise InputError(f"{name}.mat is missing; put it in the same folder as sub_Sig.mat.")
+        indices = shaped(name, indices, data.shape[:1])[:, [1, 2, 0]]
+        return indices * [scale("by"), scale("bz"), scale("bx") if indices[:, 2].any() else 0.0]
+
+    note = (
+        f"Took the scales from {_SCRIPT}."
+        if script
+        else f"No {_SCRIPT}: assumed a 2/63 m grid and 32 ps bins."
+    )
+    return Scan(
+        source="CC-SOCR folder",
+        data=data,
+        sensor=points("C_d"),
+        laser=points("C_i"),
+        step=scale("c") * scale("delta_t"),
+        notes=(note, "x and y count from a corner of the wall."),
+    )
+
+
+def _assignments(script: Path) -> dict[str, float]:
+    """The script's assignments of products and quotients, read as text and never run."""
+    with script.open("rb") as stream:
+        raw = stream.read(2**20)
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").replace("\r", "\n")
+    text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", text)
+    values: dict[str, float] = {}
+    # A comma ends a statement, except between digits, where it is a decimal comma: unreadable.
+    for statement in re.split(r"[;\n]|,(?!\d)", re.sub(r"%.*", "", text)):
+        name, equals, expression = (part.strip() for part in statement.partition("="))
+        if not equals:
+            continue
+        try:
+            value = 1.0
+            for sign, term in re.findall(r"([*/])([^*/]*)", "*" + expression):
+                base, _, exponent = term.strip().partition("^")
+                factor = values[base] if base in values else float(base)
+                value *= (factor ** float(exponent.strip("() ") or 1)) ** (1 if sign == "*" else -1)
+            values[name] = value
+        except (ValueError, ArithmeticError):
+            values.pop(name, None)
+    return values
