@@ -1,0 +1,53 @@
+"""Reads the timing resolution and the usable bandwidth off the histograms' power spectrum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slct_jax._prepare.record import Record
+
+
+class Spectrum(NamedTuple):
+    """Two lengths in metres of range.
+
+    Attributes:
+        jitter: the standard deviation of the blur on every echo, the laser spot's included.
+        noise_period: the period below which one histogram holds more noise than echo.
+    """
+
+    jitter: float
+    noise_period: float
+
+
+def fit_spectrum(record: Record) -> Spectrum:
+    """Fits power(f) = noise * (1 + snr * exp(-(2 pi f jitter)^2) / f^2) by Whittle's likelihood.
+
+    A surface's echo starts with a step, whose power falls as 1 / f^2. Jitter steepens that, and
+    photon noise adds a flat floor. Frequencies f are in cycles per bin.
+    """
+    counts = record.counts[record.scanned]
+    counts = counts[:: max(len(counts) // 1024, 1)]
+    bins = counts.shape[1]
+    ramp = np.clip(
+        np.minimum(np.arange(bins) + 0.5, bins - 0.5 - np.arange(bins)) * 10 / bins, 0, 1
+    )
+    taper = (np.sin(np.pi / 2 * ramp) ** 2).astype(np.float32)
+    spectra = np.fft.rfft((counts - counts.mean(axis=1, keepdims=True)) * taper, axis=1)
+    power = (np.abs(spectra) ** 2).mean(axis=0).astype(np.float64) + 1e-20
+    # Bands that widen with frequency. The lowest few hold the scene's shape, not its edges.
+    edges = np.unique(np.geomspace(min(6, len(power) // 2), len(power), 40).astype(int))
+    width = np.diff(edges)
+    power = np.add.reduceat(power, edges[:-1]) / width
+    frequency = (edges[:-1] + edges[1:] - 1) / 2 / bins
+
+    jitter = np.geomspace(0.2, max(bins / 24, 1), 40)[:, None, None]
+    period = np.geomspace(1.0, bins, 64)[None, :, None]
+    exponent = (2 * np.pi * jitter) ** 2 * (period**-2.0 - frequency**2)
+    model = 1 + np.exp(np.clip(exponent, -50, 50)) / (frequency * period) ** 2
+    # Each band counts by the root of its width: its error is part noise and part the model's.
+    share = np.sqrt(width) / np.sqrt(width).sum()
+    cost = np.log((power / model) @ share) + np.log(model) @ share
+    best = np.unravel_index(np.argmin(cost), cost.shape)
+    return Spectrum(
+        float(jitter.flat[best[0]] * record.step), float(period.flat[best[1]] * record.step)
+    )
