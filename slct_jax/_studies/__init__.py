@@ -1,0 +1,1 @@
+"""Many reconstructions at once: comparisons, parameter sweeps and tuning."""

@@ -1,0 +1,109 @@
+"""Several methods on several scan sizes of one capture."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from slct_jax import metrics
+from slct_jax._capture import Capture, check_capture, is_flat, subsample
+from slct_jax._errors import check_choice
+from slct_jax._methods.reconstruct import reconstruct, suited_to
+from slct_jax._methods.registry import METHODS
+from slct_jax._prepare.plan import OPTION_NAMES, Options, make_plan
+from slct_jax._results.result import Result
+
+# A run quicker than this is mostly compilation, so it is timed again.
+_RERUN_SECONDS = 15.0
+
+
+class Comparison(NamedTuple):
+    """What `compare` returns.
+
+    Attributes:
+        reference: what the results were scored against.
+        results: one for each row.
+        rows: the method, the scan size (0 for all points), the scores of `metrics.score`, and the
+            seconds taken, both with compilation (`first_seconds`) and, if that was under 15 s,
+            without (`seconds`).
+    """
+
+    reference: Result
+    results: list[Result]
+    rows: list[dict[str, Any]]
+
+
+def compare(
+    capture: Capture,
+    methods: Sequence[str],
+    *,
+    scans: Sequence[int | None] = (None,),
+    reference: Result | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> Comparison:
+    """Runs each method at its defaults on each scan size, and scores all of them alike.
+
+    Args:
+        capture: the full scan.
+        methods: names, as for `reconstruct`.
+        scans: sizes for `subsample`; None is every point.
+        reference: the truth. By default the phasor field of the full scan, as in the paper.
+        progress: called with the runs done and their total.
+        **options: keywords of `prepare`.
+    """
+    check_capture(capture)
+    for name in options:
+        check_choice("The option", name, OPTION_NAMES)
+    captures = [capture if scan is None else subsample(capture, scan) for scan in scans]
+    for method in methods:  # Every refusal comes before the first run.
+        suited_to(
+            check_choice("method", method, METHODS), min(captures, key=lambda c: c.histograms.size)
+        )
+    if reference is None:
+        reference = full_scan_reference(capture, **options)
+    comparison = Comparison(reference, [], [])
+    for scan, part in zip(scans, captures, strict=True):
+        for method in methods:
+            if progress:
+                progress(len(comparison.rows), len(scans) * len(methods))
+            result, first = _timed(part, method, options)
+            again = _timed(part, method, options)[1] if first < _RERUN_SECONDS else first
+            scores = {
+                name: float(value)
+                for name, value in sorted(
+                    metrics.score(plain(result), plain(reference)).items(), reverse=True
+                )
+            }
+            comparison.results.append(result)
+            comparison.rows.append(
+                {
+                    "method": method,
+                    "scan": scan or 0,
+                    **scores,
+                    "seconds": again,
+                    "first_seconds": first,
+                }
+            )
+    return comparison
+
+
+def full_scan_reference(capture: Capture, **options: Any) -> Result:
+    """The phasor field of every point; on a curved wall, where that does not apply, `fbp`."""
+    if options.get("depth") is None:  # Found from all the points, by the exact model.
+        options = {**options, "depth": make_plan(capture, Options(**options)).depth}
+    return reconstruct(capture, "phasor" if is_flat(capture) else "fbp", **options)
+
+
+def plain(result: Result) -> Result:
+    """What the scores need and no more, so that results of one size share their compiled code."""
+    front = result.volume.max(axis=-1, keepdims=True)
+    return dataclasses.replace(
+        result, volume=front, z=result.z[:1], history={}, fit={}, method="", settings={}, notes=()
+    )
+
+
+def _timed(capture: Capture, method: str, options: dict[str, Any]) -> tuple[Result, float]:
+    start = time.perf_counter()
+    result = reconstruct(capture, method, **options)
+    return result, time.perf_counter() - start

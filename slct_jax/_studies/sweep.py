@@ -1,0 +1,212 @@
+"""A grid of parameters as one compiled program, in batches, over every device that JAX sees."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from slct_jax import metrics
+from slct_jax._errors import InputError, check_count
+from slct_jax._files import PathLike
+from slct_jax._prepare.memory import memory_bytes
+from slct_jax._results.result import Result
+from slct_jax._solver.loop import Algorithm, run
+from slct_jax._solver.params import PaperParams, Params, make_params
+from slct_jax._solver.problem import Problem, bare
+from slct_jax._solver.solve import checked_form
+from slct_jax._studies.compare import plain
+from slct_jax._studies.journal import fingerprint, read_journal, write_journal
+
+MAX_MEMBERS = 100_000
+_SCORES = ("psnr", "ssim", "iou", "depth_mm", "normal_deg")
+# Beyond this many members a device gains nothing more, and less is lost to an interruption.
+_MOST_PER_DEVICE = {"cpu": 10}
+_MOST_PER_ACCELERATOR = 50
+
+
+def sweep(
+    problem: Problem,
+    grid: Mapping[str, ArrayLike],
+    *,
+    params: Params | PaperParams | None = None,
+    reference: Result | None = None,
+    iterations: int | None = None,
+    batch_size: int | None = None,
+    path: PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, np.ndarray]:
+    """Solves for every combination of the grid's values under `vmap`, and scores on the device.
+
+    After `jax.distributed.initialize`, call it alike in every process: the members are spread over
+    all of their devices, and each process gets the whole table.
+
+    Args:
+        problem: from `prepare`.
+        grid: each parameter's values, such as {"lam": [0.03, 0.1], "eta": [0, 0.1]}.
+        params: the values of the other parameters.
+        reference: a result or truth to score against, by `metrics.score`.
+        iterations: as for `solve`.
+        batch_size: members at a time on each device; by default what fits in memory.
+        path: a CSV that is written after every batch. If it holds part of this sweep, only the
+            rest is run.
+        progress: called with the members done and their total.
+
+    Returns:
+        Arrays with one axis for each parameter of the grid: the parameters themselves, the last
+        relative `residual` and `change`, the scores, and `diverged`. A diverged member's other
+        outputs are NaN.
+    """
+    algorithm, base, count = checked_form(problem, params, iterations)
+    check_count("iterations", count, 1, count + 1)
+    axes = _checked_axes(type(base), grid)
+    members = np.array(list(itertools.product(*axes.values())))
+    settings = np.tile(np.array(base, np.float32), (len(members), 1))
+    settings[:, [base._fields.index(name) for name in axes]] = members
+    reference = None if reference is None else plain(reference)
+    names = ["residual", "change", *(_SCORES if reference else ()), "diverged"]
+    table = np.full((len(members), len(names)), np.nan, np.float32)
+    study = fingerprint(
+        problem.data,
+        problem.weight,
+        problem.frame,
+        settings,
+        count,
+        reference,
+        problem.settings["jitter_seconds"],
+    )
+    done = _resumed(path, study, names, table)
+
+    def columns() -> dict[str, np.ndarray]:
+        return dict(zip(axes, members.T, strict=True)) | dict(zip(names, table.T, strict=True))
+
+    mesh = Mesh(np.array(jax.devices()), ("member",))
+    size = _batch_size(problem, len(members), mesh.size, batch_size) * mesh.size
+    shared = jax.tree.map(
+        lambda leaf: _spread(leaf, mesh, PartitionSpec()), (bare(problem), reference)
+    )
+    waiting = np.flatnonzero(~done)
+    for first in range(0, len(waiting), size):
+        if progress:
+            progress(int(done.sum()), len(done))
+        batch = waiting[first : first + size]
+        # A short last batch is filled up with repeats, so that it needs no program of its own.
+        values = _spread(settings[np.resize(batch, size)], mesh, PartitionSpec("member"))
+        rows = _run_batch(algorithm, type(base), count, mesh, *shared, values)
+        table[batch], done[batch] = np.asarray(rows.addressable_data(0))[: len(batch)], True
+        if path is not None and jax.process_index() == 0:
+            write_journal(path, study, columns(), done)
+    if progress:
+        progress(len(done), len(done))
+    shape = [len(values) for values in axes.values()]
+    return {name: values.reshape(shape) for name, values in columns().items()} | {
+        "diverged": table[:, -1].reshape(shape) > 0
+    }
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run_batch(
+    algorithm: Algorithm,
+    kind: Any,
+    iterations: int,
+    mesh: Mesh,
+    problem: Problem,
+    reference: Result | None,
+    settings: Float[Array, "member parameter"],
+) -> Float[Array, "member output"]:
+    def member(
+        problem: Problem, reference: Result | None, values: Float[Array, " parameter"]
+    ) -> Float[Array, " output"]:
+        result, history = run(algorithm, problem, kind(*values), iterations)
+        scores = {} if reference is None else metrics.score(result, reference)
+        row = jnp.stack(
+            [
+                history["residual"][-1],
+                history["change"][-1],
+                *(scores[name] for name in _SCORES if scores),
+            ]
+        )
+        # An empty volume leaves a relative residual of 1, so far more than that is a blow-up.
+        diverged = ~(jnp.isfinite(result.volume).all() & (row[0] < 10))
+        return jnp.append(jnp.where(diverged, jnp.nan, row), diverged.astype(row.dtype))
+
+    whole, split = PartitionSpec(), PartitionSpec("member")
+    rows = jax.shard_map(
+        jax.vmap(member, (None, None, 0)),
+        mesh=mesh,
+        in_specs=(whole, whole, split),
+        out_specs=split,
+        check_vma=False,
+    )(problem, reference, settings)
+    return jax.lax.with_sharding_constraint(rows, NamedSharding(mesh, whole))
+
+
+def _checked_axes(kind: Any, grid: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
+    axes = {name: np.ravel(values).tolist() for name, values in grid.items()}
+    total = math.prod(map(len, axes.values()))
+    if not axes or not 0 < total <= MAX_MEMBERS:
+        raise InputError(
+            f"The grid has {total if axes else 0:,} members; give 1 to {MAX_MEMBERS:,}, as in "
+            "lam=0.03,0.1,0.3."
+        )
+    for name, values in axes.items():
+        for value in values:
+            make_params(kind, {name: value})
+    return axes
+
+
+def _resumed(path: PathLike | None, study: str, names: list[str], table: np.ndarray) -> np.ndarray:
+    """Which members are finished. The first process reads the file, and tells the others."""
+    done, refusal = np.zeros(len(table), dtype=bool), None
+    if path is not None and jax.process_index() == 0:
+        try:
+            done = read_journal(path, study, names, table)
+        except InputError as error:
+            refusal = error
+    if jax.process_count() > 1:
+        table[:], finished, refused = multihost_utils.broadcast_one_to_all(
+            (table, np.int32(done), np.int32(refusal is not None))
+        )
+        done = np.array(finished, dtype=bool)
+        if refused and refusal is None:
+            refusal = InputError(f"The first process cannot use {path}; see its message.")
+    if refusal is not None:
+        raise refusal
+    return done
+
+
+def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None) -> int:
+    """Members for each device: as asked, or an even split of what fits in half its memory."""
+    share = math.ceil(members / devices)
+    device = jax.local_devices()[0]
+    memory = (device.memory_stats() or {}).get(
+        "bytes_limit", memory_bytes() / jax.local_device_count()
+    )
+    frame = problem.frame
+    # A member holds a few dozen volumes, and temporaries that scale with the operator.
+    each = 160 * len(frame.x) * len(frame.y) * len(frame.z) + 8 * sum(
+        leaf.nbytes for leaf in jax.tree.leaves(problem.operator)
+    )
+    fits = max(int(memory / 2 / each), 1)
+    if jax.process_count() > 1:
+        fits = int(multihost_utils.process_allgather(np.int32(min(fits, MAX_MEMBERS))).min())
+    if wanted is not None:
+        return min(check_count("batch_size", wanted, 1, 2 * fits), share)
+    most = min(fits, _MOST_PER_DEVICE.get(device.platform, _MOST_PER_ACCELERATOR))
+    return math.ceil(share / math.ceil(share / most))
+
+
+def _spread(values: ArrayLike, mesh: Mesh, spec: PartitionSpec) -> Array:
+    """A global array from values that every process holds."""
+    host = np.asarray(values)
+    return jax.make_array_from_callback(
+        host.shape, NamedSharding(mesh, spec), lambda index: host[index]
+    )
