@@ -1,0 +1,7 @@
+"""`python -m slct_jax` is the `slct` command."""
+
+import sys
+
+from slct_jax._cli.main import main
+
+sys.exit(main())

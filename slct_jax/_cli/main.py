@@ -1,0 +1,71 @@
+"""Dispatches to a command, and turns refusals and interruptions into one line each."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from slct_jax._cli import captures, reconstruct, simulate, studies
+from slct_jax._cli.flags import help_text, parse
+from slct_jax._cli.terminal import complain
+from slct_jax._errors import InputError, InputWarning, check_choice
+from slct_jax._version import __version__
+
+COMMANDS = {
+    "demo": simulate.DEMO,
+    "reconstruct": reconstruct.RECONSTRUCT,
+    "info": captures.INFO,
+    "convert": captures.CONVERT,
+    "simulate": simulate.SIMULATE,
+    "compare": studies.COMPARE,
+    "sweep": studies.SWEEP,
+    "export": reconstruct.EXPORT,
+}
+_HELP = ("--help", "-h", "-help", "--helpshort", "--helpfull")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs `slct`, and returns its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A console may not encode a file's name.
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = lambda message, *_, **__: complain("warning: ", message)
+            return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+    except InputError as error:
+        complain("", error)
+    except MemoryError:
+        complain(
+            "", "Out of memory; give a lower --resolution or --max_side, or a narrower --depth."
+        )
+    except KeyboardInterrupt:
+        complain("", "Interrupted. Nothing is half written, and a sweep resumes when run again.")
+        return 130
+    except BrokenPipeError:  # As in `slct info FILE | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 1
+
+
+def _dispatch(arguments: list[str]) -> int:
+    name, *rest = arguments or ["help"]
+    if name == "--version":
+        print(f"slct-jax {__version__}")
+    elif name in ("help", *_HELP) and not rest:
+        print(
+            "usage: slct COMMAND [FILE] [flags]\n\nNon-line-of-sight imaging: a capture in; "
+            "albedo, depth and normals out.\n"
+        )
+        for name, command in COMMANDS.items():
+            print(f"  {name:<13}{command.summary.splitlines()[0]}")
+        print("\n`slct COMMAND --help` gives its flags, and `slct --version` the release.")
+    elif name in ("help", *_HELP):
+        return _dispatch([rest[0], "--help"])
+    else:
+        command = COMMANDS[check_choice("The command", name, COMMANDS)]
+        if not set(rest) & set(_HELP):
+            return command.run(*parse(name, command, rest))
+        print(help_text(name, command, "--helpfull" in rest))
+    return 0

@@ -1,0 +1,120 @@
+"""`slct simulate` and `slct demo`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slct_jax._cli.flags import Command, Flag, numbers
+from slct_jax._cli.inputs import no_file, outputs, truth_beside
+from slct_jax._cli.runtime import start_jax
+from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
+from slct_jax._errors import InputError
+from slct_jax._files import check_output, refusing_damage
+
+_SCENES = "letter, chart, relief, planes or domes"
+
+
+def _simulate(files: list[str], values: dict[str, Any]) -> int:
+    no_file(files)
+    given = [values[name] for name in ("depth_map", "albedo") if values[name]]
+    out = check_output(values["out"], given)
+    truth_path = check_output(truth_beside(out), given)
+    import slct_jax
+
+    if values["depth_map"] and Path(values["depth_map"]).suffix.lower() != ".npy":
+        raise InputError("A picture holds no metres; give --depth_map as a .npy array.")
+    names = (
+        "wall_size",
+        "distance",
+        "resolution",
+        "scan",
+        "laser_spot",
+        "bins",
+        "ambient",
+        "material",
+        "seed",
+    )
+    capture, truth = slct_jax.simulate(
+        _read_map(values["depth_map"]) if values["depth_map"] else values["scene"],
+        albedo=_read_map(values["albedo"]) if values["albedo"] else None,
+        bin_seconds=values["bin_ps"] * 1e-12,
+        jitter_seconds=values["jitter_ps"] * 1e-12,
+        photons=values["photons"] or None,
+        **{name: values[name] for name in names},
+    )
+    slct_jax.save_capture(capture, out)
+    slct_jax.save_result(truth, truth_path)
+    say("made", f"{capture.source}; {capture.layout}; {describe_bins(capture)}")
+    say("wrote", f"{out} and its truth, {truth_path}")
+    return 0
+
+
+def _read_map(name: str) -> np.ndarray:
+    """An (x, y) array from a .npy file, or from a picture as it looks: x to the right, y up."""
+    with refusing_damage(name):
+        if Path(name).suffix.lower() == ".npy":
+            return np.array(np.load(name, mmap_mode="r", allow_pickle=False))
+        from PIL import Image
+
+        with Image.open(name, formats=("PNG", "JPEG", "TIFF", "BMP")) as image:
+            grey = np.asarray(image.convert("F"))
+            if image.has_transparency_data:
+                grey = grey * np.asarray(image.convert("RGBA"))[..., 3]
+        return np.asarray(grey[::-1].T / (grey.max() or 1))
+
+
+def _demo(files: list[str], values: dict[str, Any]) -> int:
+    no_file(files)
+    out, picture = outputs(values["out"], [])
+    start_jax()
+    import slct_jax
+
+    with progress_bar("simulating and reconstructing") as progress:
+        capture, truth = slct_jax.simulate(
+            values["scene"], scan=values["scan"], photons=values["photons"] or None
+        )
+        result = slct_jax.reconstruct(capture, progress=progress)
+    slct_jax.save_result(result, out)
+    slct_jax.save_picture({"truth": truth, "result": result}, picture)
+    report_read("no file", capture)
+    report_result(result, capture)
+    say("wrote", f"{out} and {picture}")
+    return 0
+
+
+_PHOTONS = Flag("photons", float, "mean echo photons at a point; 0 for no noise", 5000)
+SIMULATE = Command(
+    _simulate,
+    "[flags]",
+    "Simulate a capture of a known scene, and write its truth beside it.",
+    (
+        Flag("out", str, "the capture, in y-tal's HDF5", "capture.hdf5"),
+        Flag("scene", str, _SCENES, "letter"),
+        Flag("depth_map", str, "your own scene: an (x, y) .npy in m, NaN where empty"),
+        Flag("albedo", str, "a picture or (x, y) .npy that multiplies the albedo"),
+        Flag("wall_size", float, "full width of the scan, in m", 1.0),
+        Flag("distance", float, "of a built-in scene from the wall, in m [half the wall]"),
+        Flag("resolution", int, "wall points a side", 64),
+        Flag("scan", int, "render only N x N of them [all]"),
+        Flag("laser_spot", numbers, "x,y of a fixed laser spot, in m [confocal]"),
+        Flag("bins", int, "number of time bins", 512),
+        Flag("bin_ps", float, "duration of a bin, in ps", 20),
+        Flag("jitter_ps", float, "timing resolution (FWHM), in ps", 60),
+        _PHOTONS,
+        Flag("ambient", float, "background photons, as a fraction of the echo's", 0.1),
+        Flag("material", str, "diffuse or retro", "diffuse"),
+        Flag("seed", int, "of the noise", 0),
+    ),
+)
+DEMO = Command(
+    _demo,
+    "[flags]",
+    "Simulate a sparse, noisy scan, reconstruct it, and draw truth and result.",
+    (
+        Flag("out", str, "the result; the picture goes beside it", "demo.h5"),
+        Flag("scene", str, _SCENES, "relief"),
+        Flag("scan", int, "N x N of 64 x 64 wall points", 16),
+        _PHOTONS,
+    ),
+)

@@ -1,0 +1,97 @@
+"""What the commands print."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from slct_jax._capture import Capture, range_step
+
+if TYPE_CHECKING:
+    from slct_jax._results.result import Result
+
+
+def say(label: str, text: object) -> None:
+    """One labelled line of output."""
+    print(f"{label:<8} {printable(text)}", flush=True)
+
+
+def complain(label: str, text: object) -> None:
+    """One line on stderr."""
+    print(f"slct: {label}{printable(text)}", file=sys.stderr, flush=True)
+
+
+def printable(text: object) -> str:
+    """One line that holds no control character, since names come from the user's files."""
+    return "".join(letter if letter.isprintable() else "?" for letter in str(text))
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a progress callback, which draws only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=f"{label} (compiles on first use)", leave=False, bar_format="{desc}") as bar:
+
+        def update(done: int, total: int) -> None:
+            if done:
+                bar.bar_format, bar.desc, bar.total = None, label, total
+                bar.update(done - bar.n)
+
+        yield update
+
+
+def describe_bins(capture: Capture) -> str:
+    """The bins in both units."""
+    step = range_step(capture) * 1e3
+    return (
+        f"{capture.histograms.shape[-1]} bins of {capture.bin_seconds * 1e12:.4g} ps "
+        f"({2 * step:.3g} mm of path, {step:.3g} mm of depth)"
+    )
+
+
+def report_read(name: object, capture: Capture) -> None:
+    """What was read and assumed."""
+    say("read", f"{name}: {capture.source}; {capture.layout}; {describe_bins(capture)}")
+    for note in capture.notes:
+        say("note", note)
+
+
+def report_result(result: "Result", capture: Capture) -> None:
+    """What was chosen, and how well it fits."""
+    settings = result.settings
+    for note in result.notes:
+        if note.startswith("Converted") and note not in capture.notes:
+            say("note", note)
+    say(
+        "found",
+        f"gate {settings['gate']:.3g} m ({settings['gated_points']} points have their own); "
+        f"depth {settings['near']:.3g} to {settings['far']:.3g} m; "
+        f"jitter {settings['jitter_seconds'] * 1e12:.0f} ps; ambient {settings['ambient']:.3g}; "
+        f"photon value {settings['photon_value']:.3g}; "
+        f"significance {settings['significance']:.3g}",
+    )
+    from slct_jax._methods.registry import METHODS
+
+    names = [
+        "iterations",
+        "band",
+        *METHODS[result.method].params._fields,
+        *(name for name in settings if name.endswith("_used")),
+    ]
+    chosen = [
+        f"{name} {value if isinstance(value := settings[name], str) else format(value, '.3g')}"
+        for name in names
+        if name in settings
+    ]
+    grid = " x ".join(map(str, result.volume.shape))
+    say("chose", ", ".join([f"{result.method} ({settings['material']}) on {grid} voxels", *chosen]))
+    if result.fit:
+        say(
+            "fit",
+            f"explains {float(result.fit['explained']):.0%} of the echo; the residual is "
+            f"{float(result.fit['residual_over_noise']):.2f} times the noise",
+        )
