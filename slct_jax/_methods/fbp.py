@@ -53,9 +53,10 @@ def _run(job: Job) -> Result:
     plan, smoothing = job.plan, float(job.params.smoothing)
     if operator_name(plan.capture) != "chirp":
         uncropped = plan._replace(options=dataclasses.replace(plan.options, crop=False))
-        return _exact(
-            bare(direct_problem(uncropped, choose_band(plan)._replace(slope=0.0))), smoothing
-        )
+        # No slope, since the filter follows, and finer depths, since nothing is fitted.
+        band = choose_band(plan)
+        band = band._replace(slope=0.0, width=max(band.width / 2, plan.finest, plan.record.step))
+        return _exact(bare(direct_problem(uncropped, band)), smoothing)
     scan = cone_scan(plan)
     resampling = scan.grid.resampling()
     into = on_device((resampling * scan.grid.zeta**plan.optics.falloff.power).T)

@@ -108,7 +108,7 @@ def _run_dlct(job: Job) -> Result:
 def _own_normals(
     q: Float[Array, "x y z 3"], depth: Float[Array, "x y"], z: Float[Array, " z"]
 ) -> Float[Array, "x y 3"]:
-    """N = -q / |q| at each column's surface."""
+    """n = -q / |q| at each column's surface."""
     level = jnp.argmin(jnp.abs(z[None, None] - jnp.nan_to_num(depth)[..., None]), axis=-1)
     at = jnp.take_along_axis(q, level[..., None, None], axis=2)[:, :, 0]
     at = safe_divide(at, jnp.abs(at).max())

@@ -17,7 +17,8 @@ from slct_jax._transport.base import matmul, on_device
 from slct_jax._transport.chirp import phasor
 from slct_jax._transport.light_cone import back_project
 
-_PITCHES = {"confocal": 4, "fixed spot": 6}
+# The authors' two wavelengths, in pixels. An interpolated scan would alias the shorter.
+_SHORT, _LONG = 4, 6
 _SIGMA_PER_LENGTH = 0.15
 
 
@@ -26,9 +27,7 @@ class PhasorParams(NamedTuple):
 
     wavelength: Annotated[
         float | None,
-        About(
-            "of the virtual wave, in metres of path; 4 pixels, or 6 for a fixed spot", positive=True
-        ),
+        About("in m of path; 4 pixels on a full confocal scan, else 6", positive=True),
     ] = None
     cycles: Annotated[
         float, About("length of the virtual pulse, in wavelengths", positive=True)
@@ -106,9 +105,9 @@ def _run(job: Job) -> Result:
     scan, spot = cone_scan(job.plan), fixed_spot(job.plan.capture)
     # Four bins of path, the shortest wave that the histograms carry well.
     shortest = 8 * scan.grid.step
-    wavelength = job.params.wavelength or max(
-        _PITCHES["confocal" if spot is None else "fixed spot"] * job.plan.pitch, shortest
-    )
+    full = spot is None and job.plan.record.scanned.sum() > len(job.plan.x) * len(job.plan.y) / 2
+    usual = (_SHORT if full else _LONG) * job.plan.pitch
+    wavelength = job.params.wavelength or max(usual, shortest)
     if wavelength < shortest / 2:
         raise InputError(
             f"A wavelength of {wavelength:g} m is under two bins; give at least {shortest / 2:.3g}."

@@ -27,9 +27,12 @@ _TOLERANCE = 1e-6
 
 
 class SpiralParams(NamedTuple):
-    """The defaults are those of the NLOS variant that Ding et al. 2024 compare with."""
+    """The NLOS variant that Ding et al. 2024 compare with.
 
-    sigma: Annotated[Real, About("L1 weight, as a multiple of the sum of the data")] = 2e-8
+    Theirs has sigma = 2e-8 and 200 iterations, which fit the noise of measured captures.
+    """
+
+    sigma: Annotated[Real, About("L1 weight, as a multiple of the sum of the data")] = 4e-6
     cut: Annotated[
         Real, About("voxels up to this share of the brightest are zeroed in each step")
     ] = 0.05
@@ -152,7 +155,7 @@ def _finish(problem: Problem, _: SpiralParams, state: State) -> Result:
     return read_volume(state.volume, problem.frame)
 
 
-_ALGORITHMS = {
+ALGORITHMS = {
     name: Algorithm(
         functools.partial(_init, poisson),
         functools.partial(_step, poisson),
@@ -165,7 +168,7 @@ _ALGORITHMS = {
 
 def _run(job: Job) -> Result:
     problem = cone_problem(job.plan, raw=job.params.likelihood == "poisson")
-    return run_to_result(_ALGORITHMS[job.params.likelihood], problem, *job[1:])
+    return run_to_result(ALGORITHMS[job.params.likelihood], problem, *job[1:])
 
 
-SPIRAL = Method(_run, SpiralParams, Takes.CONFOCAL, 200)
+SPIRAL = Method(_run, SpiralParams, Takes.CONFOCAL, 20)

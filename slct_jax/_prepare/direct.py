@@ -14,7 +14,9 @@ from slct_jax._transport.base import Voxels, on_device, round_up
 # A voxel is modelled as a point, which holds for bands at least this share of a pixel wide.
 _WIDTH_PER_PITCH = 0.4
 _WIDTH_PER_BIN = 0.7
-_SLOPE, _TILT = 1.0, 1.2
+_TILT = 1.4
+# Below this many points a scan aliases fine detail, so the band leans less towards it.
+_ENOUGH_POINTS, _LEAST_SLOPE = 256, 0.8
 
 
 def choose_band(plan: Plan) -> Band:
@@ -22,7 +24,9 @@ def choose_band(plan: Plan) -> Band:
     sharpest = max(_WIDTH_PER_PITCH * plan.pitch, _WIDTH_PER_BIN * plan.record.step)
     width = plan.options.band or max(plan.finest, sharpest)
     # Where noise sets the width, the low frequencies hold most of the signal, and count for more.
-    return Band(width, _SLOPE * min(sharpest / width, 1) ** 0.3, _TILT)
+    slope = min(sharpest / width, 1) ** 0.3
+    coverage = (plan.record.scanned.sum() / _ENOUGH_POINTS) ** (1 / 6)
+    return Band(width, slope * float(np.clip(coverage, _LEAST_SLOPE, 1)), _TILT)
 
 
 def direct_problem(plan: Plan, band: Band | None = None) -> Problem:

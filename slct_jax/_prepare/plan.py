@@ -118,7 +118,7 @@ class Plan(NamedTuple):
             "material": self.options.material,
             "near": self.depth[0],
             "far": self.depth[1],
-            "gate": round(float(record.ranges[0] - record.step / 2), 9),
+            "gate": max(0.0, round(float(record.ranges[0] - record.step / 2), 9)),
             "gated_points": int((np.isfinite(record.opens) | np.isfinite(record.closes)).sum()),
             "scanned_points": int(record.scanned.sum()),
             "ambient": record.ambient * record.photon,

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from slct_jax._prepare.record import Record
 
@@ -48,6 +49,20 @@ def fit_spectrum(record: Record) -> Spectrum:
     share = np.sqrt(width) / np.sqrt(width).sum()
     cost = np.log((power / model) @ share) + np.log(model) @ share
     best = np.unravel_index(np.argmin(cost), cost.shape)
-    return Spectrum(
-        float(jitter.flat[best[0]] * record.step), float(period.flat[best[1]] * record.step)
-    )
+    blur = min(float(jitter.flat[best[0]]), _widest_blur(counts))
+    return Spectrum(blur * record.step, float(period.flat[best[1]] * record.step))
+
+
+def _widest_blur(counts: Float[np.ndarray, "point bin"]) -> float:
+    """The most jitter, in bins, that the sharpest echoes allow; infinite if noise hides them.
+
+    The fit can take a smooth scene for a blurred one. But under a Gaussian blur of deviation s,
+    neither a step nor a pulse climbs by more than 0.6 / s of its peak in one bin.
+    """
+    peak = np.maximum(counts.max(axis=1), 1e-9)
+    climb = (np.diff(counts, axis=1).max(axis=1) - 5 * np.sqrt(2 * peak)) / peak
+    steep = float(np.quantile(climb, 0.9))
+    if steep <= 0:
+        return np.inf
+    # The bin's own width blurs too, and the operator models that apart.
+    return float(np.sqrt(max((0.6 / steep) ** 2 - 1 / 6, 0.04)))

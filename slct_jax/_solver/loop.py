@@ -41,7 +41,7 @@ def run(
 ) -> tuple[Any, History]:
     """Runs an algorithm. Without `progress` this is pure: one graph with no host callback."""
     # As float32 arrays, so that 1, 1.0 and a NumPy scalar all share one compiled program.
-    params = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else np.float32(v), params)
+    params = jax.tree.map(lambda v: v if isinstance(v, jax.core.Tracer) else np.float32(v), params)
     if progress is None:
         return _whole(algorithm, problem, params, iterations)
     progress(0, iterations)
@@ -62,13 +62,21 @@ def repeat(count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
     """`lax.fori_loop` from 0 to `count`, whose gradient stores about 2 sqrt(count) states."""
     if count == 0:
         return carry
-    inner = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+    root = math.isqrt(count)
+    inner = next((n for n in range(root, root // 2, -1) if count % n == 0), root)
     step = jax.checkpoint(body, prevent_cse=False)
 
-    def block(first: Any, carry: Any) -> Any:
-        return jax.lax.fori_loop(0, inner, lambda k, c: step(first * inner + k, c), carry)
+    def counted(k: Any, carry: Any) -> Any:
+        # Skipping the surplus of the last block compiles the body once, where a tail would twice.
+        if count % inner == 0:
+            return step(k, carry)
+        return jax.lax.cond(k < count, step, lambda _, same: same, k, carry)
 
-    return jax.lax.fori_loop(0, count // inner, jax.checkpoint(block, prevent_cse=False), carry)
+    def block(first: Any, carry: Any) -> Any:
+        return jax.lax.fori_loop(0, inner, lambda k, c: counted(first * inner + k, c), carry)
+
+    blocks = math.ceil(count / inner)
+    return jax.lax.fori_loop(0, blocks, jax.checkpoint(block, prevent_cse=False), carry)
 
 
 def _recording(algorithm: Algorithm, problem: Any, params: Any) -> Callable[[Any, Any], Any]:

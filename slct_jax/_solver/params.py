@@ -34,20 +34,18 @@ class Params(NamedTuple):
     """The default method's parameters. All are traced leaves and none has a unit.
 
     The measured noise adds to `sparsity` and `lam`, and smooths the albedo map. A result's
-    settings give `sparsity_used`, `lam_used` and `smoothness_used`; docs/method.md has the rules.
+    settings give `sparsity_used`, `lam_used` and so on; docs/method.md has the rules.
     """
 
     rho: _Rho = 25.0
-    lam: Annotated[Real, About("pull of the volume towards the surface, relative to |SA|^2")] = 0.1
-    eta: Annotated[Real, About("TV weight on the albedo map, relative to its brightest value")] = (
-        0.04
-    )
+    lam: Annotated[Real, About("pull of the volume towards the surface, over |SA|^2")] = 0.07
+    eta: Annotated[Real, About("TV weight on the albedo map, over its brightest value")] = 0.025
     r1: _R1 = 0.1
     r2: _R2 = 2.0
     r3: _R3 = 2.0
     p: _P = 1.0
-    sparsity: Sparsity = 0.03
-    curvature: Annotated[Real, About("weight of the depth map's shape operator")] = 0.3
+    sparsity: Sparsity = 0.022
+    curvature: Annotated[Real, About("weight of the depth map's shape operator")] = 0.35
     noise_weight: NoiseWeight = 1.0
 
 

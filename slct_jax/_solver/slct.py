@@ -14,7 +14,7 @@ from slct_jax._solver.params import Params
 from slct_jax._solver.problem import Frame, Problem
 from slct_jax._solver.projection import lift_soft, project_peaks
 from slct_jax._solver.proximal import Momentum, relative_change, safe_divide
-from slct_jax._solver.readout import largest_rise, read_surface
+from slct_jax._solver.readout import FAINTEST, largest_rise, read_surface
 from slct_jax._solver.sparse import measure_fit, measure_scales, relative_residual, sparse_volume
 from slct_jax._solver.stencils import blur_lateral, gradient
 from slct_jax._solver.steps import (
@@ -30,8 +30,13 @@ from slct_jax._transport.base import Scalar
 ITERATIONS = 50
 _START_ITERATIONS = 20
 _LAYERS = 2
-# The noisier the albedo map, the more the prior counts. These turn its noise into two weights.
-_NOISE_TO_LAM, _NOISE_TO_SMOOTHNESS = 150.0, 100.0
+# The L1 weight removes noise up to this many standard deviations, and the surface prior the rest.
+_NOISE_DEVIATIONS = 0.8
+# The noisier the albedo map, the more the prior counts, the less sure a depth is, and the brighter
+# a surface must be to be believed. `_NOISY` is about where the noise starts to show in a picture.
+_NOISY = 0.005
+_LAM_PER_NOISE, _SMOOTHNESS_PER_NOISE, _FAINTEST_PER_NOISE = 2.25, 0.65, 0.27
+_SHARPEST_SPREAD, _WIDEST_SPREAD = 0.5, 1.3
 # Shares of the brightest albedo: from the first, a column's depth is fully trusted; below the
 # second, the column is empty.
 _TRUSTED, _EMPTY = 0.3, 0.02
@@ -47,6 +52,8 @@ class Weights(NamedTuple):
     sparsity: Scalar
     lam: Scalar
     smoothness: Scalar
+    spread: Scalar
+    faintest: Scalar
 
 
 class State(NamedTuple):
@@ -61,19 +68,21 @@ class State(NamedTuple):
 def init(problem: Problem, params: Params) -> State:
     """The FISTA start, and the weights that follow from it and from the noise."""
     scales = measure_scales(problem)
-    gamma = scales.gamma(params.sparsity, params.noise_weight)
+    gamma = scales.gamma(params.sparsity, _NOISE_DEVIATIONS * params.noise_weight)
     volume = sparse_volume(problem, scales, gamma, _START_ITERATIONS)
     albedo, depth = project_peaks(volume, params.p, _LAYERS)
     # What noise adds to a voxel in one gradient step, against the brightest albedo. Neighbouring
-    # pixels within one grain of detail share their noise, so averaging needs more of them.
+    # pixels within one square grain of detail share their noise, so averaging needs more of them.
     noise = safe_divide(scales.noise_level.mean(), scales.norm * _brightest(albedo))
-    noise = params.noise_weight * noise * problem.frame.grain
+    noise = params.noise_weight * noise * problem.frame.grain**2 / _NOISY
     weights = Weights(
         gamma=gamma,
         norm=scales.norm,
         sparsity=safe_divide(gamma.mean(), scales.echo.max()),
-        lam=params.lam * (1 + _NOISE_TO_LAM * noise),
-        smoothness=_NOISE_TO_SMOOTHNESS * noise,
+        lam=params.lam * (1 + _LAM_PER_NOISE * noise),
+        smoothness=_SMOOTHNESS_PER_NOISE * noise,
+        spread=problem.frame.spread * jnp.minimum(_SHARPEST_SPREAD + 2 * noise, _WIDEST_SPREAD),
+        faintest=jnp.clip(_FAINTEST_PER_NOISE * noise, FAINTEST, 0.5),
     )
     return State(
         Momentum.at(volume),
@@ -102,7 +111,7 @@ def step(problem: Problem, params: Params, state: State) -> tuple[State, dict[st
     moved = volume_step(
         state.volume,
         problem.operator.adjoint(problem.weight**2 * (predicted - transient)),
-        lift_soft(albedo.albedo, depth.depth, len(volume), frame.spread),
+        lift_soft(albedo.albedo, depth.depth, len(volume), weights.spread),
         gamma=weights.gamma,
         lam=weights.lam * weights.norm,
         norm=weights.norm,
@@ -119,7 +128,9 @@ def finish(problem: Problem, _: Params, state: State) -> Result:
     """The maps come from the regularised D and I."""
     volume = state.volume.current
     return dataclasses.replace(
-        read_surface(volume, state.albedo.albedo, state.depth.depth, problem.frame),
+        read_surface(
+            volume, state.albedo.albedo, state.depth.depth, problem.frame, state.weights.faintest
+        ),
         fit=measure_fit(problem, problem.operator.forward(volume)),
         settings={f"{name}_used": getattr(state.weights, name) for name in Weights._fields[2:]},
     )

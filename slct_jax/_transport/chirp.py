@@ -134,14 +134,18 @@ def build_chirp(
     `gain` multiplies each depth of the volume first.
     """
     omega = chirp_frequencies(points, voxels, timing)
+    exponent = falloff.power + falloff.cosines
     r = np.maximum(timing.ranges, timing.step / 2)[:, None]
+    # The fall-off is taken at the bin and not at the voxel, which would skew a blurred echo early.
+    skew = (exponent - 1) * (timing.jitter**2 + timing.step**2 / 12) / np.maximum(r, voxels.z[0])
+    r = r - np.minimum(skew, np.minimum(timing.jitter, r / 2))
     taper = spectrum_taper(len(omega))
     amplitude = np.where(omega > 0, 2, 1) * taper * omega[1] / (2 * np.pi) * 2 * r * timing.step
     amplitude *= np.sinc(omega * r * timing.step / np.pi) * np.exp(
         -2 * (omega * r * timing.jitter) ** 2
     )
     # No echo arrives before the nearest voxel's, so the fall-off need not grow there.
-    amplitude /= np.maximum(r, 0.8 * voxels.z[0]) ** (falloff.power + falloff.cosines)
+    amplitude /= np.maximum(r, 0.8 * voxels.z[0]) ** exponent
     time = timing.filter @ interleave(amplitude * phasor(-omega * r**2))
     depth = interleave(phasor(-omega * voxels.z[:, None] ** 2)).T * gain * voxels.z**falloff.cosines
 
