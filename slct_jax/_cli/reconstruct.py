@@ -87,6 +87,8 @@ def _result_names(files: list[str], out: str | None) -> list[Path]:
     if len(files) == 1 and not (out and (Path(out).is_dir() or out.endswith(("/", "\\")))):
         return [Path(out or "result.h5")]
     folder = Path(out or "results")
+    if not any(Path(name).exists() for name in files):
+        raise InputError(f"{files[0]}: No such file; check the name.")
     if folder.suffix.lower() in (".h5", ".hdf5") and not folder.is_dir():
         raise InputError(
             f"With several files, --out is a folder, not {folder}; give a folder's name."

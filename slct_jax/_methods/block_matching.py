@@ -5,7 +5,6 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 
 from slct_jax._solver.proximal import Real, safe_divide
 from slct_jax._transport.base import Volume, matmul
@@ -21,6 +20,8 @@ def match_blocks(volume: Volume, threshold: Real) -> Volume:
     A patch with at least 4 lit voxels is grouped with its 2 nearest matches within 4 voxels.
     Voxels that no group covers become 0. `threshold` is on the scale of 255.
     """
+    import scipy.fft  # Late, so that the default method does not wait for it.
+
     margin = _REACH + 1
     padded = jnp.pad(safe_divide(_SCALE * volume, volume.max()), margin)
     flat, strides = (

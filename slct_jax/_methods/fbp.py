@@ -24,28 +24,32 @@ class FbpParams(NamedTuple):
     """The filter's width."""
 
     smoothing: Annotated[
-        float, About("width of the Laplacian of Gaussian, in voxels", positive=True)
+        float, About("width of the Laplacian of Gaussian in voxels; 0 filters along depth only")
     ] = 1.0
 
 
 @jax.jit
-def sharpen(volume: Float[Array, "a b c"], smoothing: float) -> Float[Array, "a b c"]:
-    """Minus the Laplacian of Gaussian, with the edges repeated. The other sign moves surfaces."""
-    laplacian = jnp.zeros_like(volume)
+def sharpen(volume: Float[Array, "x y z"], smoothing: float) -> Float[Array, "x y z"]:
+    """Minus the Laplacian of Gaussian, or for a width of 0 minus the second difference along z.
+
+    The edges are repeated. The other sign would move surfaces.
+    """
+    laplacian, width = jnp.zeros_like(volume), jnp.maximum(smoothing, 1e-3)
     for axis, size in enumerate(volume.shape):
         index = jnp.arange(size, dtype=volume.dtype)
-        blur = jnp.exp(-0.5 * ((index[:, None] - index[None]) / smoothing) ** 2)
+        blur = jnp.exp(-0.5 * ((index[:, None] - index[None]) / width) ** 2)
         blurred = matmul(jnp.moveaxis(volume, axis, -1), blur / blur.sum(axis=0, keepdims=True))
         volume = jnp.moveaxis(blurred, -1, axis)
     for axis in range(3):
         padded = jnp.pad(volume, [(int(a == axis),) * 2 for a in range(3)], mode="edge")
-        laplacian += jnp.diff(padded, 2, axis=axis)
+        laplacian += jnp.where((axis == 2) | (smoothing > 0), jnp.diff(padded, 2, axis=axis), 0)
     return -laplacian
 
 
 @jax.jit
 def _exact(problem: Problem, smoothing: float) -> Result:
-    volume = sharpen(problem.operator.adjoint(problem.weight**2 * problem.data), smoothing)
+    echo = problem.operator.adjoint(problem.weight**2 * problem.data)
+    volume = jnp.moveaxis(sharpen(jnp.moveaxis(echo, 0, -1), smoothing), -1, 0)
     return read_volume(volume.at[0].set(0).at[-1].set(0), problem.frame)
 
 

@@ -9,7 +9,6 @@ from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jaxtyping import Array, Float
 
 from slct_jax._methods.block_matching import match_blocks
@@ -151,6 +150,8 @@ def _finish(problem: Problem, _: SscrParams, state: State) -> Result:
 
 
 def _run(job: Job) -> Result:
+    import scipy.fft  # Late, so that the default method does not wait for it.
+
     band = choose_band(job.plan)
     problem = direct_problem(job.plan, band._replace(slope=0.0))
     # The last rows only pad the shape; the filter mirrors at the true end.

@@ -21,13 +21,14 @@ from slct_jax._prepare.scout import Sighting, scout
 from slct_jax._prepare.spectrum import fit_spectrum
 from slct_jax._prepare.system import Optics
 from slct_jax._results.result import Settings
+from slct_jax._solver.problem import USUAL_SIDE
 from slct_jax._transport.base import Falloff
 
 # A diffuse surface that faces the wall has the two cosines of the paper's equation 1.
 FALLOFFS = {"diffuse": Falloff(4, 2), "retro": Falloff(2, 0)}
 MAX_RESOLUTION = 4096
-_SPARSE_SIDE, _USUAL_SIDE = 32, 64
-# The band is centred where a histogram's echo meets its noise: width = slope^(1/2) / (2 pi f).
+_SPARSE_SIDE = 32
+# The band peaks at about the frequency f where the echo meets the noise: width = 1 / (2 pi f).
 _WIDTH_PER_PERIOD = 0.14
 _SIGMA_PER_SECOND = LIGHT_SPEED / 2 / FWHM_PER_SIGMA
 
@@ -179,10 +180,10 @@ def split_options(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
 def _result_axes(capture: Capture, resolution: int | None) -> tuple[np.ndarray, np.ndarray]:
     if capture.full_axes is not None or capture.is_grid:
         lines = capture.full_axes or grid_axes(capture)
-        counts = [len(line) if len(line) >= _SPARSE_SIDE else _USUAL_SIDE for line in lines]
+        counts = [len(line) if len(line) >= _SPARSE_SIDE else USUAL_SIDE for line in lines]
     else:
         points = np.concatenate([scanned_points(capture), capture.laser, capture.sensor])
-        lines, counts = (points[:, 0], points[:, 1]), [_USUAL_SIDE] * 2
+        lines, counts = (points[:, 0], points[:, 1]), [USUAL_SIDE] * 2
     if min(map(np.ptp, lines)) < 0.01 * max(map(np.ptp, lines)):
         raise InputError(
             "The scan points lie on a line, which gives no image; scan an area of the wall."

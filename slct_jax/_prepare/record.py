@@ -107,8 +107,8 @@ def make_record(capture: Capture, gate: float | None = None, earliest: float = n
     photon_left = _photon_size(counts)  # Again, without the bounce's sharp edge.
     counts /= np.float32(photon_left)
     totals = counts.sum(axis=1)
-    # An empty histogram is a fault only where photons were to be expected.
-    if np.median(totals[scanned]) > 2 * _MISSING_PHOTONS:
+    # An empty histogram is a fault only if every other one holds several photons.
+    if totals.min(where=totals > 0, initial=np.inf) > _MISSING_PHOTONS / 2:
         scanned = scanned & counts.any(axis=1)
     opens, closes, ambient = _gates(counts, scanned, capture.histograms.shape[:-1])
     _hold_edges(counts, opens, closes)

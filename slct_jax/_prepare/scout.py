@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 from slct_jax._capture import Capture
 from slct_jax._prepare.record import Record, moving_mean
 from slct_jax._prepare.system import (
-    FEW_PAIRS,
     GATE_SETTLING,
     Band,
     Optics,
@@ -27,7 +26,7 @@ from slct_jax._solver.sparse import measure_scales, sparse_volume
 from slct_jax._solver.stencils import binomial, blur_lateral
 from slct_jax._transport.base import Scalar, Volume, Voxels, matmul, round_up
 
-_SIDE, _MOST_DEPTHS, _ITERATIONS = 32, 128, 16
+_SIDE, _MOST_DEPTHS, _MOST_PAIRS, _ITERATIONS = 32, 128, 256, 16
 # Noise alone rarely passes four deviations among 10^5 voxels; model error stays under 3 %.
 _DEVIATIONS, _SPARSITY = 4.0, 0.03
 # An object is at least this share of the brightest, after a steep tilt has made up for distance.
@@ -85,7 +84,7 @@ def scout(
         0.35 * max(x[1] - x[0], y[1] - y[0]), finest, (far - near) / _MOST_DEPTHS, record.step
     )
     voxels = Voxels(x, y, np.linspace(near, far, round_up((far - near) / (1.3 * width), 16)))
-    if operator_name(capture) != "chirp" and len(record.scanned) > FEW_PAIRS:
+    if operator_name(capture) != "chirp" and len(record.scanned) > _MOST_PAIRS:
         capture, record = _some_points(capture, record)
     problem = build_system(capture, record, voxels, optics, Band(width, 1.0, _TILT))
     significance, brightness = _look(bare(problem))
@@ -116,7 +115,7 @@ def _searchable(record: Record, closest: float) -> tuple[float, float]:
 def _some_points(capture: Capture, record: Record) -> tuple[Capture, Record]:
     """A fixed random choice of points, since the sum over pairs costs as much for each."""
     scanned = np.flatnonzero(record.scanned)
-    chosen = np.sort(np.random.default_rng(0).permutation(scanned)[:FEW_PAIRS])
+    chosen = np.sort(np.random.default_rng(0).permutation(scanned)[:_MOST_PAIRS])
     # The capture may sort its points, so each histogram carries its own index through.
     labels = np.repeat(chosen[:, None], 8, axis=1)
     sensor, laser = (points.reshape(-1, 3)[chosen] for points in (capture.sensor, capture.laser))

@@ -7,13 +7,17 @@ from jaxtyping import Float
 
 from slct_jax._prepare.record import Record
 
+# Up to this many points, a period counts if one histogram shows it. A larger scan shows as much
+# with fewer photons at each point.
+_USUAL_POINTS = 256
+
 
 class Spectrum(NamedTuple):
     """Two lengths in metres of range.
 
     Attributes:
         jitter: the standard deviation of the blur on every echo, the laser spot's included.
-        noise_period: the period below which one histogram holds more noise than echo.
+        noise_period: the period below which the scan holds more noise than echo.
     """
 
     jitter: float
@@ -27,7 +31,7 @@ def fit_spectrum(record: Record) -> Spectrum:
     photon noise adds a flat floor. Frequencies f are in cycles per bin.
     """
     counts = record.counts[record.scanned]
-    counts = counts[:: max(len(counts) // 1024, 1)]
+    counts = counts[:: max(len(counts) // 2048, 1)]
     bins = counts.shape[1]
     ramp = np.clip(
         np.minimum(np.arange(bins) + 0.5, bins - 0.5 - np.arange(bins)) * 10 / bins, 0, 1
@@ -49,8 +53,15 @@ def fit_spectrum(record: Record) -> Spectrum:
     share = np.sqrt(width) / np.sqrt(width).sum()
     cost = np.log((power / model) @ share) + np.log(model) @ share
     best = np.unravel_index(np.argmin(cost), cost.shape)
-    blur = min(float(jitter.flat[best[0]]), _widest_blur(counts))
-    return Spectrum(blur * record.step, float(period.flat[best[1]] * record.step))
+    fitted, crossing, periods = jitter.flat[best[0]], period.flat[best[1]], period.ravel()
+    log_snr = (2 * np.pi * fitted) ** 2 * (crossing**-2 - periods**-2) + 2 * np.log(
+        periods / crossing
+    )
+    pooled = np.log(max(record.scanned.sum() / _USUAL_POINTS, 1))
+    return Spectrum(
+        min(float(fitted), _widest_blur(counts)) * record.step,
+        float(np.interp(-pooled, log_snr, periods)) * record.step,
+    )
 
 
 def _widest_blur(counts: Float[np.ndarray, "point bin"]) -> float:

@@ -11,6 +11,9 @@ from jaxtyping import Array, Float, Int
 from slct_jax._results.result import Settings, pytree_with_settings
 from slct_jax._transport.base import Scalar, Transient, Transport, on_device
 
+# Pixels a side for a sparse scan. Lengths in pixels were chosen on this grid.
+USUAL_SIDE = 64
+
 
 class Frame(NamedTuple):
     """Where the unknown's box of voxels lies in the result, and its units.
@@ -51,11 +54,13 @@ class ConeFrame(NamedTuple):
 @pytree_with_settings
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Problem:
-    """A prepared capture, as a pytree. `data`, `method`, `settings` and `notes` are public.
+    """A prepared capture, as a pytree. Only the attributes below are public.
 
     Attributes:
         data: tau_0, the histograms as the solver sees them: gated, filtered and scaled. Use
             `dataclasses.replace` to differentiate or map over it.
+        operator: A. Its `adjoint` maps an array like `data` to the unknown, whose axes are
+            (depth, x, y), and its `forward` maps back.
         method: "slct" or "slct-paper".
         settings: every choice that `prepare` made.
         notes: what was assumed, repaired or found doubtful.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from slct_jax._results.result import STEEPEST_SLOPE, Result
-from slct_jax._solver.problem import ConeFrame, Frame
+from slct_jax._solver.problem import USUAL_SIDE, ConeFrame, Frame
 from slct_jax._solver.projection import project_peaks
 from slct_jax._solver.proximal import Real
 from slct_jax._solver.stencils import blur_lateral
@@ -14,8 +14,10 @@ from slct_jax._transport.base import Volume, matmul
 
 # A surface is at least this share of the brightest one. Its edge lies where the albedo has fallen
 # to about half of that nearby, as the edge of any blurred step does.
-FAINTEST = 0.15
+FAINTEST = 0.18
 _EDGE = 0.5
+# A little further out, anything below this share is the bright surface's halo.
+_HALO = 0.33
 # A nearer layer is the front surface unless it is much fainter than the one behind it.
 _FRONT = 0.4
 
@@ -29,15 +31,14 @@ def read_surface(
 ) -> Result:
     """The result for a box of voxels and its layers; `depth` is in voxels from 0."""
     albedo = jnp.maximum(albedo, 0)
-    nearer = (
-        (depth[-1] < depth[0])
-        & (albedo[-1] > _FRONT * albedo[0])
-        & foreground(albedo[-1], albedo[0], faintest)
-    )
+    reach = 2 * max(len(frame.x) // USUAL_SIDE, 1)
+    floor = faintest * blur_lateral(albedo[0]).max()
+    nearer = (depth[-1] < depth[0]) & (albedo[-1] > _FRONT * albedo[0])
+    nearer &= _foreground(albedo[-1], floor, reach)
     front, level = jnp.where(nearer, albedo[-1], albedo[0]), jnp.where(nearer, depth[-1], depth[0])
     level = jnp.clip(level, 0, len(frame.z) - 1)
     metres = frame.z[0] + level * (frame.z[1] - frame.z[0])
-    there = foreground(albedo[0], albedo[0], faintest)
+    there = _foreground(albedo[0], floor, reach)
     rise = _neighbours(metres, 0.0) - metres[None]
     joined = there[None] & _neighbours(there, False) & (jnp.abs(rise) < largest_rise(frame))
     there = _without_speckle(there, joined)
@@ -77,14 +78,15 @@ def read_volume(volume: Volume, frame: Frame | ConeFrame) -> Result:
     )
 
 
-def foreground(
-    albedo: Float[Array, "x y"], strongest: Float[Array, "x y"], faintest: Real
-) -> Bool[Array, "x y"]:
-    """Where `albedo` is bright against both the whole of `strongest` and its own surroundings."""
-    nearby = jax.lax.reduce_window(
-        jax.lax.stop_gradient(blur_lateral(albedo)), -jnp.inf, jax.lax.max, (7, 7), (1, 1), "SAME"
-    )
-    return (albedo > faintest * blur_lateral(strongest).max()) & (albedo > _EDGE * nearby)
+def _foreground(albedo: Float[Array, "x y"], floor: Real, reach: int) -> Bool[Array, "x y"]:
+    """Where `albedo` is above `floor`, and bright against what lies within one and two reaches."""
+    there = albedo > floor
+    nearby, side = jax.lax.stop_gradient(blur_lateral(albedo)), 2 * reach + 1
+    for share in (_EDGE, _HALO):
+        for window in ((side, 1), (1, side)):
+            nearby = jax.lax.reduce_window(nearby, -jnp.inf, jax.lax.max, window, (1, 1), "SAME")
+        there &= albedo > share * nearby
+    return there
 
 
 def largest_rise(frame: Frame) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm
 from slct_jax._solver.params import Params
-from slct_jax._solver.problem import Frame, Problem
+from slct_jax._solver.problem import USUAL_SIDE, Frame, Problem
 from slct_jax._solver.projection import lift_soft, project_peaks
 from slct_jax._solver.proximal import Momentum, relative_change, safe_divide
 from slct_jax._solver.readout import FAINTEST, largest_rise, read_surface
@@ -34,7 +34,7 @@ _LAYERS = 2
 _NOISE_DEVIATIONS = 0.8
 # The noisier the albedo map, the more the prior counts, the less sure a depth is, and the brighter
 # a surface must be to be believed. `_NOISY` is about where the noise starts to show in a picture.
-_NOISY = 0.005
+_NOISY, _NOISIEST = 0.005, 5.0
 _LAM_PER_NOISE, _SMOOTHNESS_PER_NOISE, _FAINTEST_PER_NOISE = 2.25, 0.65, 0.27
 _SHARPEST_SPREAD, _WIDEST_SPREAD = 0.5, 1.3
 # Shares of the brightest albedo: from the first, a column's depth is fully trusted; below the
@@ -75,6 +75,9 @@ def init(problem: Problem, params: Params) -> State:
     # pixels within one square grain of detail share their noise, so averaging needs more of them.
     noise = safe_divide(scales.noise_level.mean(), scales.norm * _brightest(albedo))
     noise = params.noise_weight * noise * problem.frame.grain**2 / _NOISY
+    noise = jnp.minimum(noise, _NOISIEST)
+    # Finer pixels do not make an object any less sure.
+    doubt = noise * min(USUAL_SIDE**2 / (len(problem.frame.x) * len(problem.frame.y)), 1)
     weights = Weights(
         gamma=gamma,
         norm=scales.norm,
@@ -82,7 +85,7 @@ def init(problem: Problem, params: Params) -> State:
         lam=params.lam * (1 + _LAM_PER_NOISE * noise),
         smoothness=_SMOOTHNESS_PER_NOISE * noise,
         spread=problem.frame.spread * jnp.minimum(_SHARPEST_SPREAD + 2 * noise, _WIDEST_SPREAD),
-        faintest=jnp.clip(_FAINTEST_PER_NOISE * noise, FAINTEST, 0.5),
+        faintest=jnp.clip(_FAINTEST_PER_NOISE * doubt, FAINTEST, 0.5),
     )
     return State(
         Momentum.at(volume),

@@ -38,31 +38,39 @@ class Matrix(NamedTuple):
         return cls(*(on_device(part) for part in (values, np.swapaxes(values, -1, -2))))
 
 
-class GridChirp(NamedTuple):
-    """Transport to the rows x columns of a scan, however unevenly they are spaced.
+class Separable(NamedTuple):
+    """V_w = F_w U_w G_w^T with U_w = sum_z d[w, z] u_z, for any complex d, F and G.
 
-    Shapes, with w for frequency: depth (2w, z), rows (w, 2 row, 2x), columns (w, y, 2 column),
-    time (time, 2w).
+    Shapes, with w for frequency: depth (2w, z), rows (w, 2 row, 2x), columns (w, y, 2 column).
     """
 
     depth: Matrix
     rows: Matrix
     columns: Matrix
-    time: Matrix
 
-    def forward(self, volume: Volume) -> Transient:
-        """A u."""
+    @classmethod
+    def of(
+        cls,
+        depth: Float[np.ndarray, "2*frequency z"],
+        rows: Complex[np.ndarray, "frequency row x"],
+        columns: Complex[np.ndarray, "frequency column y"],
+    ) -> "Separable":
+        """Packs the three factors into real blocks on the device."""
+        packed = np.concatenate([columns.real, columns.imag], axis=1).transpose(0, 2, 1)
+        return cls(*map(Matrix.of, (depth, _block(rows), packed)))
+
+    def forward(self, volume: Volume) -> Float[Array, "2*frequency point"]:
+        """V, with the real and imaginary part of each frequency side by side."""
         count, rows, columns = self._sizes()
         spectrum = matmul(self.depth.plain, volume.reshape(len(volume), -1))
         half = matmul(self.rows.plain, spectrum.reshape(count, -1, volume.shape[2]))
         both = matmul(half, self.columns.plain).reshape(count, 2, rows, 2, columns)
-        wall = both[:, :, :, 0] + _times_i(both[:, :, :, 1])
-        return matmul(self.time.plain, wall.reshape(2 * count, -1))
+        return (both[:, :, :, 0] + _times_i(both[:, :, :, 1])).reshape(2 * count, -1)
 
-    def adjoint(self, transient: Transient) -> Volume:
-        """A^T tau."""
+    def adjoint(self, values: Float[Array, "2*frequency point"]) -> Volume:
+        """The transpose of `forward`."""
         count, rows, columns = self._sizes()
-        wall = matmul(self.time.transposed, transient).reshape(count, 2, rows, columns)
+        wall = values.reshape(count, 2, rows, columns)
         both = jnp.concatenate([wall, -_times_i(wall)], axis=3).reshape(count, 2 * rows, -1)
         spectrum = matmul(self.rows.transposed, matmul(both, self.columns.transposed))
         volume = matmul(self.depth.transposed, spectrum.reshape(2 * count, -1))
@@ -73,10 +81,25 @@ class GridChirp(NamedTuple):
         return count, rows // 2, self.columns.plain.shape[2] // 2
 
 
+class GridChirp(NamedTuple):
+    """Transport to the rows x columns of a scan, however uneven. `time` is G, as (time, 2w)."""
+
+    chain: Separable
+    time: Matrix
+
+    def forward(self, volume: Volume) -> Transient:
+        """A u."""
+        return matmul(self.time.plain, self.chain.forward(volume))
+
+    def adjoint(self, transient: Transient) -> Volume:
+        """A^T tau."""
+        return self.chain.adjoint(matmul(self.time.transposed, transient))
+
+
 class ScatteredChirp(NamedTuple):
     """Transport to any list of confocal points: one row of each F for each point.
 
-    Shapes are those of `GridChirp`, with rows (w, 2 point, 2x).
+    Shapes are those of `GridChirp` and its chain, with rows (w, 2 point, 2x).
     """
 
     depth: Matrix
@@ -156,7 +179,8 @@ def build_chirp(
 
     if points.ndim == 3:
         rows = lateral(points[:, :, 0].mean(axis=1), voxels.x)
-        return grid_chirp(depth, rows, lateral(points[:, :, 1].mean(axis=0), voxels.y), time)
+        columns = lateral(points[:, :, 1].mean(axis=0), voxels.y)
+        return GridChirp(Separable.of(depth, rows, columns), Matrix.of(time))
     columns = lateral(points[:, 1], voxels.y)
     return ScatteredChirp(
         Matrix.of(depth),
@@ -164,17 +188,6 @@ def build_chirp(
         on_device(np.stack([columns.real, columns.imag], axis=1)),
         Matrix.of(time),
     )
-
-
-def grid_chirp(
-    depth: Float[np.ndarray, "2*frequency z"],
-    rows: Complex[np.ndarray, "frequency row x"],
-    columns: Complex[np.ndarray, "frequency column y"],
-    time: Float[np.ndarray, "time 2*frequency"],
-) -> GridChirp:
-    """Packs any separable chain of this form into real blocks on the device."""
-    packed = np.concatenate([columns.real, columns.imag], axis=1).transpose(0, 2, 1)
-    return GridChirp(*map(Matrix.of, (depth, _block(rows), packed, time)))
 
 
 def spectrum_taper(count: int) -> Float[np.ndarray, " frequency"]:

@@ -5,8 +5,9 @@ With the spot at the origin, R = |x| and a wall point s, the ellipsoid R + |x - 
     R - p . (x, y) = q,    with p = s / l and q = l (1 - |p|^2) / 2
 
 in the coordinates (x, y, R). Integrals over planes separate by axis in the Fourier domain, so the
-chirp's chain of products computes them for a grid of p. The rest is interpolation: from z to R
-before it, and from (p, q) to (s, l) after it.
+chirp's chain of products computes them for a grid of p. For one l, q depends only on |p|, so one
+matrix takes a whole ring of slopes from frequencies to bins. The rest is interpolation: from z to R
+before, and from p to s after.
 """
 
 from typing import NamedTuple
@@ -26,10 +27,12 @@ from slct_jax._transport.base import (
     on_device,
     round_up,
 )
-from slct_jax._transport.chirp import GridChirp, grid_chirp, interleave, phasor, spectrum_taper
+from slct_jax._transport.chirp import Separable, interleave, phasor, spectrum_taper
 
 # Samples per period of the highest frequency, where the interpolation is linear.
 _OVERSAMPLING = 5
+# Slopes in a ring. Grids of slopes have sides that are multiples of 8.
+_RING = 32
 
 
 class FixedSpot(NamedTuple):
@@ -38,9 +41,10 @@ class FixedSpot(NamedTuple):
     cell: Int[Array, "z x y"]
     share: Float[Array, "2 z x y"]
     before: Float[Array, "term radius"]
-    radon: GridChirp
-    sample: Int[Array, "bin slope"]
-    blend: Float[Array, "bin slope"]
+    radon: Separable
+    into_rings: Int[Array, " slope"]
+    out_of_rings: Int[Array, " slope"]
+    synthesis: Float[Array, "ring 2*frequency bin"]
     after: Float[Array, "term bin"]
     rows: Float[Array, "bin row slope_x"]
     columns: Float[Array, "bin slope_y column"]
@@ -52,21 +56,27 @@ class FixedSpot(NamedTuple):
         shells = jnp.zeros((self.before.shape[1], *volume.shape[1:]), volume.dtype)
         for k in (0, 1):
             shells = shells.at[self.cell + k, i[None], j[None]].add(volume * self.share[k])
-        slopes = jnp.zeros(self.blend.shape, volume.dtype)
+        slopes = jnp.zeros((len(self.into_rings), self.after.shape[1]), volume.dtype)
         for before, after in zip(self.before, self.after, strict=True):
-            planes = self.radon.forward(shells * before[:, None, None])
-            low, high = (
-                jnp.take_along_axis(planes, self.sample + k, 0, mode="clip") for k in (0, 1)
-            )
-            slopes += after[:, None] * (low * (1 - self.blend) + high * self.blend)
-        slopes = slopes.reshape(len(slopes), self.rows.shape[2], -1)
-        wall = matmul(matmul(self.rows, slopes), self.columns)
+            rings = self.radon.forward(shells * before[:, None, None]).T[self.into_rings]
+            planes = matmul(rings.reshape(len(self.synthesis), _RING, -1), self.synthesis)
+            slopes += planes.reshape(slopes.shape) * after[None]
+        grid = slopes[self.out_of_rings].T.reshape(len(self.rows), self.rows.shape[2], -1)
+        wall = matmul(matmul(self.rows, grid), self.columns)
         return matmul(self.filter, wall.reshape(len(wall), -1))
 
     def adjoint(self, transient: Transient) -> Volume:
         """A^T tau."""
-        like = jax.ShapeDtypeStruct(self.cell.shape, transient.dtype)
-        return jax.linear_transpose(self.forward, like)(transient)[0]
+        wall = matmul(self.filter.T, transient).reshape(*self.rows.shape[:2], -1)
+        grid = matmul(self.rows.mT, matmul(wall, self.columns.mT))
+        slopes = grid.reshape(len(grid), -1).T[self.into_rings]
+        shells = jnp.zeros((self.before.shape[1], *self.cell.shape[1:]), transient.dtype)
+        for before, after in zip(self.before, self.after, strict=True):
+            planes = (slopes * after[None]).reshape(len(self.synthesis), _RING, -1)
+            rings = matmul(planes, self.synthesis.mT).reshape(len(slopes), -1)
+            shells += self.radon.adjoint(rings[self.out_of_rings].T) * before[:, None, None]
+        low, high = (jnp.take_along_axis(shells, self.cell + k, 0, mode="clip") for k in (0, 1))
+        return low * self.share[0] + high * self.share[1]
 
 
 def build_fixed_spot(
@@ -93,41 +103,43 @@ def build_fixed_spot(
     outward = gain[:, None, None] * z**falloff.cosines / radius**exponent
 
     slopes = [_slope_grid(s, path, np.pi / (highest * r)) for s, r in zip(wall, reach, strict=True)]
-    intercept = path[:, None] / 2 * (1 - (slopes[0][:, None] ** 2 + slopes[1] ** 2).ravel())
-    tilt = sum(np.abs(p).max() * np.abs(v).max() for p, v in zip(slopes, lateral, strict=True))
+    # q is shifted by path[0] |p|^2 / 2. That separates by axis too, and narrows the range of q.
+    squared = (slopes[0][:, None] ** 2 + slopes[1] ** 2).ravel()
+    order = np.argsort(squared).astype(np.int32)
+    rings = squared[order].reshape(-1, _RING).mean(axis=1)
+    intercept = ((path - (path - path[0]) * rings[:, None]) / 2)[:, None]
+    shift_x, shift_y = (
+        p[:, None] * (path[0] / 2 * p[:, None] - v) for p, v in zip(slopes, lateral, strict=True)
+    )
     margin = 3 / timing.cutoff
-    first, last = radii[0] - tilt - margin, radius.max() + tilt + margin
+    first = (radius + shift_x.min(axis=0)[:, None] + shift_y.min(axis=0)).min() - margin
+    last = (radius + shift_x.max(axis=0)[:, None] + shift_y.max(axis=0)).max() + margin
     omega = (
         2 * np.pi / (last - first) * np.arange(round_up(highest * (last - first) / (2 * np.pi), 8))
     )
-    intercepts = first + spacing * np.arange(round_up((last - first) / spacing, 16))
     amplitude = np.where(omega > 0, 2, 1) / (last - first) * spectrum_taper(len(omega))
     amplitude *= np.sinc(omega * timing.step / (2 * np.pi)) * np.exp(
         -((omega * timing.jitter) ** 2) / 2
     )
-    amplitude /= np.sinc(omega * spacing / (2 * np.pi)) ** 4  # Undoes both linear interpolations.
-    synthesis = interleave(amplitude * phasor(-omega * intercepts[:, None]))
-    synthesis[(intercepts < first + 2 * spacing) | (intercepts > last - 3 * spacing)] = 0
-    rows, columns = (
-        phasor(omega[:, None, None] * p[:, None] * v) for p, v in zip(slopes, lateral, strict=True)
-    )
-    radon = grid_chirp(interleave(phasor(-omega * radii[:, None])).T, rows, columns, synthesis)
-    sample = np.clip((intercept - first) / spacing, 0, len(intercepts) - 2)
+    amplitude /= np.sinc(omega * spacing / (2 * np.pi)) ** 2  # Undoes the interpolation to R.
+    waves = amplitude.astype(np.float32)[:, None] * phasor(-omega[:, None] * intercept)
+    waves *= (intercept > first) & (intercept < last)
+    synthesis = np.stack([waves.real, waves.imag], axis=2).reshape(len(rings), -1, len(path))
+    rows, columns = (phasor(-omega[:, None, None] * shift) for shift in (shift_x, shift_y))
+    radon = Separable.of(interleave(phasor(-omega * radii[:, None])).T, rows, columns)
 
     farthest = float(np.sqrt(voxels.z[-1] ** 2 + reach[0] ** 2 + reach[1] ** 2))
-    rates, weights = _exponential_sum(exponent - 1, voxels.z[0], farthest)
-    inward = np.maximum(path - radii.mean(), voxels.z[0] - np.ptp(radii))
+    before, after = _separated(exponent - 1, radii, path, voxels.z[0], farthest)
     across, up = (_lanczos(s / path[:, None], p) for s, p in zip(wall, slopes, strict=True))
     return FixedSpot(
         cell=jax.device_put(position.astype(np.int32)),
         share=on_device(np.stack([1 - position % 1, position % 1]) * outward),
-        before=on_device(np.exp(rates[:, None] * (radii - radii.mean()))),
+        before=on_device(before),
         radon=radon,
-        sample=jax.device_put(sample.astype(np.int32)),
-        blend=on_device(sample % 1),
-        after=on_device(
-            weights[:, None] * np.exp(-rates[:, None] * inward) * 2 * timing.step / path
-        ),
+        into_rings=jax.device_put(order),
+        out_of_rings=jax.device_put(np.argsort(order).astype(np.int32)),
+        synthesis=on_device(synthesis),
+        after=on_device(after * 2 * timing.step / path),
         rows=on_device(across),
         columns=on_device(up.transpose(0, 2, 1)),
         filter=on_device(timing.filter),
@@ -148,17 +160,25 @@ def _lanczos(
     return np.asarray(np.sinc(offset) * np.sinc(offset / 3) * (np.abs(offset) < 3))
 
 
-def _exponential_sum(power: float, near: float, far: float) -> tuple[np.ndarray, np.ndarray]:
-    """Rates b and weights a with sum a exp(-b r) = r^-power on [near, far], to 2 % if 4 will do."""
-    r = np.geomspace(near, far, 64)
+def _separated(
+    power: float,
+    radii: Float[np.ndarray, " radius"],
+    path: Float[np.ndarray, " bin"],
+    near: float,
+    far: float,
+) -> tuple[Float[np.ndarray, "term radius"], Float[np.ndarray, "term bin"]]:
+    """Terms with sum before(R) after(l) = (l - R)^-power, wherever near <= l - R <= far.
+
+    They are the fewest, up to 4, whose root-mean-square error is under 2 %.
+    """
+    back, offset = path[:, None] - radii, radii - radii.mean()
+    # Each bin is fitted relative to its value, and only faintly where no echo can lie.
+    weight = np.where((back >= near) & (back <= far), 1, 1e-3)
+    relative = weight * np.clip(back, near, far) ** power
     for terms in range(1, 5):
-        rates = (
-            power
-            / np.geomspace(near, far, 2 * terms + 1)[1::2]
-            * np.geomspace(2, 0.5, 2 * terms + 1)[1::2]
-        )
-        basis = np.exp(-rates * r[:, None]) * r[:, None] ** power
-        weights = np.linalg.lstsq(basis, np.ones_like(r))[0]
-        if np.abs(basis @ weights - 1).max() < 0.02:
+        before = np.exp(power * offset / np.sqrt(near * far)) * offset ** np.arange(terms)[:, None]
+        design = relative[..., None] * before.T
+        after = np.linalg.pinv(design) @ weight[..., None]
+        if np.linalg.norm((design @ after)[..., 0] - weight) < 0.02 * np.linalg.norm(weight):
             break
-    return rates, weights
+    return before, after[..., 0].T

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
-from scipy.fft import next_fast_len
 
 from slct_jax._transport.base import Transient, Volume, matmul, on_device
 
@@ -91,6 +90,8 @@ def build_light_cone(
     0 for data that carry that weight, as the paper's do, or 4 (diffuse) or 2 (retroreflective)
     for raw histograms.
     """
+    from scipy.fft import next_fast_len  # Late, so that the default method does not wait for it.
+
     cells = grid.cells(depths)
     reached = slice(cells.start, grid.cells(times).stop)
     count, length = cells.stop - cells.start, reached.stop - reached.start
