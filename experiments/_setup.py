@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from absl import app, flags
+from absl import app, flags, logging
 
 import slct_jax
 from slct_jax import Capture, InputError, Result
@@ -62,6 +62,7 @@ def run(experiment: Callable[[Setup], None]) -> None:
     """Parses the flags and runs an experiment. A refusal is one line."""
 
     def main(arguments: list[str]) -> None:
+        logging.set_verbosity(logging.WARNING)
         if arguments[1:]:
             sys.exit(f"Unexpected argument {arguments[1]!r}; name a file with --capture.")
         out = Path(_OUT.value)

@@ -183,3 +183,19 @@ def test_interpolation_is_exact_for_a_plane(gaps):
         np.float32(points.reshape(20, 3)), points, scanned, fine[:, 0, 0], fine[0, :, 1]
     )
     assert relative_error(found, fine) < 1e-5
+
+
+@pytest.mark.parametrize("bin_ps", [20, 100])
+def test_the_draw_of_noise_has_poissons_variance_however_sharp_the_echo(bin_ps):
+    capture, _ = slct_jax.simulate(resolution=16, bins=12_800 // bin_ps, bin_seconds=bin_ps * 1e-12)
+    record = make_record(capture)
+    variance = np.sum((record.noise * record.photon) ** 2)
+    assert variance == pytest.approx(capture.histograms.sum(), rel=0.2)
+
+
+def test_a_large_scan_of_few_photons_gets_the_band_of_a_small_one_of_many():
+    periods = [
+        fit_spectrum(make_record(slct_jax.simulate(scan=scan, photons=photons)[0])).noise_period
+        for scan, photons in ((16, 160.0), (48, 160.0 / 9))
+    ]
+    assert periods[1] == pytest.approx(periods[0], rel=0.3)

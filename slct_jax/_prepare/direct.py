@@ -21,7 +21,7 @@ _ENOUGH_POINTS, _LEAST_SLOPE = 256, 0.8
 
 def choose_band(plan: Plan) -> Band:
     """The narrowest band that the noise, the pixels and the bins all allow."""
-    sharpest = max(_WIDTH_PER_PITCH * plan.pitch, _WIDTH_PER_BIN * plan.record.step)
+    sharpest = _sharpest(plan)
     width = plan.options.band or max(plan.finest, sharpest)
     # Where noise sets the width, the low frequencies hold most of the signal, and count for more.
     slope = min(sharpest / width, 1) ** 0.3
@@ -50,7 +50,7 @@ def direct_problem(plan: Plan, band: Band | None = None) -> Problem:
         y=on_device(plan.y),
         corner=jax.device_put(np.array([rows.start, columns.start], np.int32)),
         spread=on_device(min(thickness / (z[1] - z[0]), 1.1)),
-        grain=on_device(band.width / (_WIDTH_PER_PITCH * plan.pitch)),
+        grain=on_device(band.width / _sharpest(plan)),
     )
     settings = (
         plan.settings() | problem.settings | {"operator": name, "crop": crop, "band": band.width}
@@ -66,6 +66,11 @@ def direct_problem(plan: Plan, band: Band | None = None) -> Problem:
     return dataclasses.replace(
         problem, weight=weight, frame=frame, method="slct", settings=settings, notes=plan.notes
     )
+
+
+def _sharpest(plan: Plan) -> float:
+    """The band's width if there were no noise."""
+    return max(_WIDTH_PER_PITCH * plan.pitch, _WIDTH_PER_BIN * plan.record.step)
 
 
 def _covering(centres: np.ndarray, extent: tuple[float, float]) -> slice:

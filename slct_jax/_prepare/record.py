@@ -83,7 +83,7 @@ def make_record(capture: Capture, gate: float | None = None, earliest: float = n
     counts = np.where(scanned[:, None], capture.histograms.reshape(len(scanned), -1), np.float32(0))
     if counts.max() <= 0:
         raise InputError("The capture holds no signal: no bin is above zero. Check the recording.")
-    peak = counts.max()
+    peak, counted = counts.max(), _is_counted(counts)
     counts /= peak
     ranges = bin_ranges(capture)
     hot = _repair_common_spikes(counts, ranges)
@@ -117,7 +117,7 @@ def make_record(capture: Capture, gate: float | None = None, earliest: float = n
         warnings.append(f"{(~scanned).sum()} scan points are dead or NaN and count as not scanned.")
     return Record(
         counts,
-        _noise_twin(counts),
+        _noise_twin(counts, counted),
         ranges,
         np.where(opens > 0, ranges[opens], -np.inf),
         np.where(closes < len(ranges), ranges[closes - 1], np.inf),
@@ -153,17 +153,27 @@ def _photon_size(counts: Float[np.ndarray, "point bin"]) -> float:
     return float(max(ratio, 1e-7 * level.max(), 1e-20))
 
 
-def _noise_twin(counts: Float[np.ndarray, "point bin"]) -> Float[np.ndarray, "point bin"]:
+def _noise_twin(
+    counts: Float[np.ndarray, "point bin"], counted: bool
+) -> Float[np.ndarray, "point bin"]:
     """The fourth difference keeps each bin's noise variance, and random signs make it white.
 
-    Whatever is done to the data can be done to this twin, to see what noise alone would give.
+    Whatever is done to the data can be done to this twin, to see what noise alone would give. An
+    echo as sharp as a bin leaks into the difference; if photons were `counted`, that shows as
+    more variance than Poisson's law allows, and the law is used in its place.
     """
     signs = np.random.default_rng(0).integers(0, 2, counts.shape, dtype=np.int8) * 2 - 1
-    return np.asarray(
-        np.pad(np.diff(counts, 4, axis=1), [(0, 0), (2, 2)], mode="edge")
-        * signs
-        / np.float32(np.sqrt(70))
-    )
+    size = np.pad(np.diff(counts, 4, axis=1), [(0, 0), (2, 2)], mode="edge") / np.float32(70**0.5)
+    if counted and np.sum(size**2) > 1.5 * counts.sum():
+        size = np.sqrt(np.maximum(counts, 0))
+    return np.asarray(size * signs)
+
+
+def _is_counted(values: Float[np.ndarray, "point bin"]) -> bool:
+    """Whether the values are whole multiples of one step, as photon counts are at any scale."""
+    levels = np.unique(values[:: max(len(values) // 64, 1)])[:32].astype(np.float64)
+    gaps = np.diff(levels)
+    return len(gaps) > 0 and bool(np.abs((gaps / gaps.min() + 0.5) % 1 - 0.5).max() < 0.01)
 
 
 def _median_of_three(values: Float[np.ndarray, " bin"]) -> Float[np.ndarray, " bin"]:

@@ -23,7 +23,7 @@ class Frame(NamedTuple):
         corner: the x and y index of the box's first voxel.
         gain: albedo per unit of the unknown, which is scaled so that every depth echoes alike.
         spread: the standard deviation of a surface along z, in voxels.
-        grain: how many pixels wide the finest detail is that the data hold.
+        grain: how much coarser noise makes the finest detail than the pixels and bins would.
     """
 
     x: Float[Array, " x"]

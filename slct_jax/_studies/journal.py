@@ -39,8 +39,8 @@ def read_journal(path: PathLike, study: str, names: list[str], table: np.ndarray
             raise ValueError(path)
     except (ValueError, KeyError, IndexError, TypeError, csv.Error, OSError):
         raise InputError(
-            f"{path} holds something other than this sweep; give another name, or delete it "
-            "to start afresh."
+            f"{path} holds something other than this sweep, or was edited; give another name, "
+            "or delete it to start afresh."
         ) from None
     return done
 
