@@ -63,7 +63,10 @@ def operators(setup: Setup, capture: Capture) -> Iterator[Row]:
     both_ways = jax.jit(lambda operator, data: operator.forward(operator.adjoint(data)))
     for name in setup.methods(*variants):
         problem = slct_jax.prepare(capture, **setup.options | variants[name])
-        yield _rated(name, both_ways, problem.operator, problem.data)
+        row = _rated(name, both_ways, problem.operator, problem.data)
+        if problem.method == "slct-paper":
+            del row["gflops"]  # XLA's count for an FFT is far too high.
+        yield row
     square = jnp.ones((256 if setup.quick else 2048,) * 2)
     product = jax.jit(functools.partial(jnp.matmul, precision="highest"))
     yield _rated("matrix product", product, square, square)

@@ -2,6 +2,6 @@
 
 import sys
 
-from slct_jax._cli.main import main
+from slct_jax._cli.main import run
 
-sys.exit(main())
+sys.exit(run())

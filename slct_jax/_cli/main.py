@@ -1,5 +1,6 @@
 """Dispatches to a command, and turns refusals and interruptions into one line each."""
 
+import gc
 import io
 import os
 import sys
@@ -23,6 +24,14 @@ COMMANDS = {
     "export": reconstruct.EXPORT,
 }
 _HELP = ("--help", "-h", "-help", "--helpshort", "--helpfull")
+
+
+def run() -> int:
+    """`main` as a process of its own, where little of what imports and tracing make is garbage."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()  # Or leaving would search all of it again.
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

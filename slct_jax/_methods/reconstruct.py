@@ -17,8 +17,8 @@ from slct_jax._results.result import Result
 from slct_jax._solver.params import make_params
 from slct_jax._solver.solve import MAX_ITERATIONS
 
-# With the right geometry, the default explains 85 % and more of every capture tried.
-_POOR_FIT = 0.75
+# With the right geometry, the default explains more than this of every capture tried.
+_POOR_FIT = 0.85
 
 
 def reconstruct(
@@ -68,14 +68,11 @@ def reconstruct(
     if not plan.is_empty and not volume.any():
         notes.append(warn("These parameters leave the volume empty; lower the L1 weight."))
     elif method == "slct" and result.fit and float(result.fit["explained"]) < _POOR_FIT:
-        notes.append(
-            warn(
-                f"The result explains only {float(result.fit['explained']):.0%} of the "
-                "echo. The wall "
-                "size, the bin width or time zero may be wrong, or the depth window "
-                "misses an object."
-            )
+        doubt = (
+            f"The result explains only {float(result.fit['explained']):.0%} of the echo. The wall "
+            "size, the bin width or time zero may be wrong, or the depth window misses an object."
         )
+        notes.append(warn(doubt))
     used = {
         **plan.settings(),
         **{k: v for k, v in params._asdict().items() if v is not None},

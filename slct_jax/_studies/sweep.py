@@ -69,8 +69,7 @@ def sweep(
     check_count("iterations", count, 1, count + 1)
     axes = _checked_axes(type(base), grid)
     members = np.array(list(itertools.product(*axes.values())))
-    settings = np.tile(np.array(base, np.float32), (len(members), 1))
-    settings[:, [base._fields.index(name) for name in axes]] = members
+    base = type(base)(*map(np.float32, base))
     reference = None if reference is None else plain(reference)
     names = ["residual", "change", *(_SCORES if reference else ()), "diverged"]
     table = np.full((len(members), len(names)), np.nan, np.float32)
@@ -78,7 +77,7 @@ def sweep(
         problem.data,
         problem.weight,
         problem.frame,
-        settings,
+        (list(axes), members, base),
         count,
         reference,
         problem.settings["jitter_seconds"],
@@ -91,7 +90,7 @@ def sweep(
     mesh = Mesh(np.array(jax.devices()), ("member",))
     size = _batch_size(problem, len(members), mesh.size, batch_size) * mesh.size
     shared = jax.tree.map(
-        lambda leaf: _spread(leaf, mesh, PartitionSpec()), (bare(problem), reference)
+        lambda leaf: _spread(leaf, mesh, PartitionSpec()), (bare(problem), reference, base)
     )
     waiting = np.flatnonzero(~done)
     for first in range(0, len(waiting), size):
@@ -99,8 +98,12 @@ def sweep(
             progress(int(done.sum()), len(done))
         batch = waiting[first : first + size]
         # A short last batch is filled up with repeats, so that it needs no program of its own.
-        values = _spread(settings[np.resize(batch, size)], mesh, PartitionSpec("member"))
-        rows = _run_batch(algorithm, type(base), count, mesh, *shared, values)
+        chosen = members[np.resize(batch, size)].astype(np.float32).T
+        swept = {
+            name: _spread(values, mesh, PartitionSpec("member"))
+            for name, values in zip(axes, chosen, strict=True)
+        }
+        rows = _run_batch(algorithm, count, mesh, shared, swept)
         table[batch], done[batch] = np.asarray(rows.addressable_data(0))[: len(batch)], True
         if path is not None and jax.process_index() == 0:
             write_journal(path, study, columns(), done)
@@ -112,20 +115,21 @@ def sweep(
     }
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _run_batch(
     algorithm: Algorithm,
-    kind: Any,
     iterations: int,
     mesh: Mesh,
-    problem: Problem,
-    reference: Result | None,
-    settings: Float[Array, "member parameter"],
+    shared: tuple[Problem, Result | None, Any],
+    swept: dict[str, Float[Array, " member"]],
 ) -> Float[Array, "member output"]:
+    """Only the swept parameters are mapped, so whatever they do not affect is computed once."""
+
     def member(
-        problem: Problem, reference: Result | None, values: Float[Array, " parameter"]
+        shared: tuple[Problem, Result | None, Any], values: dict[str, Float[Array, ""]]
     ) -> Float[Array, " output"]:
-        result, history = run(algorithm, problem, kind(*values), iterations)
+        problem, reference, base = shared
+        result, history = run(algorithm, problem, base._replace(**values), iterations)
         scores = {} if reference is None else metrics.score(result, reference)
         row = jnp.stack(
             [
@@ -140,12 +144,12 @@ def _run_batch(
 
     whole, split = PartitionSpec(), PartitionSpec("member")
     rows = jax.shard_map(
-        jax.vmap(member, (None, None, 0)),
+        jax.vmap(member, (None, 0)),
         mesh=mesh,
-        in_specs=(whole, whole, split),
+        in_specs=(whole, split),
         out_specs=split,
         check_vma=False,
-    )(problem, reference, settings)
+    )(shared, swept)
     return jax.lax.with_sharding_constraint(rows, NamedSharding(mesh, whole))
 
 
