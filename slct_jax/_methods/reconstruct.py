@@ -67,7 +67,7 @@ def reconstruct(
     notes = list(plan.notes)
     if not plan.is_empty and not volume.any():
         notes.append(warn("These parameters leave the volume empty; lower the L1 weight."))
-    elif method == "slct" and result.fit and float(result.fit["explained"]) < _POOR_FIT:
+    elif method == "slct" and result.fit and _fits_poorly(result):
         doubt = (
             f"The result explains only {float(result.fit['explained']):.0%} of the echo. The wall "
             "size, the bin width or time zero may be wrong, or the depth window misses an object."
@@ -96,6 +96,12 @@ def suited_to(method: str, capture: Capture) -> Capture:
     if takes is Takes.CONFOCAL_OR_FIXED_SPOT and fixed_spot(capture) is not None:
         return capture
     return to_confocal(capture)
+
+
+def _fits_poorly(result: Result) -> bool:
+    """Whether much of the echo is left, and more than the noise's own uncertainty."""
+    fit = {name: float(value) for name, value in result.fit.items()}
+    return fit["explained"] < _POOR_FIT and fit["residual_over_noise"] > 1.02
 
 
 def _empty(plan: Plan) -> Result:

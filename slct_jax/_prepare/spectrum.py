@@ -10,6 +10,8 @@ from slct_jax._prepare.record import Record
 # Up to this many points, a period counts if one histogram shows it. A larger scan shows as much
 # with fewer photons at each point.
 _USUAL_POINTS = 256
+# The spectrum cannot be told from the noise floor further down than this.
+_MOST_POOLING = 16
 
 
 class Spectrum(NamedTuple):
@@ -57,7 +59,7 @@ def fit_spectrum(record: Record) -> Spectrum:
     log_snr = (2 * np.pi * fitted) ** 2 * (crossing**-2 - periods**-2) + 2 * np.log(
         periods / crossing
     )
-    pooled = np.log(max(record.scanned.sum() / _USUAL_POINTS, 1))
+    pooled = np.log(np.clip(record.scanned.sum() / _USUAL_POINTS, 1, _MOST_POOLING))
     return Spectrum(
         min(float(fitted), _widest_blur(counts)) * record.step,
         float(np.interp(-pooled, log_snr, periods)) * record.step,
