@@ -41,9 +41,10 @@ def commands(setup: Setup, capture: Capture) -> Iterator[Row]:
         line += [f"--scan={len(capture.histograms)}"]
         for name, value in setup.options.items():
             line += [f"--{name}={','.join(map(str, np.ravel(value)))}"] if value else []
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+        # A quick run leaves the cache as it is, since compiling would be most of its time.
+        cache = {} if setup.quick else {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
         for side in (32,) if setup.quick else (64, 128, 256):
-            for start in ("cold",) if setup.quick else ("cold", "warm"):
+            for start in ("as cached",) if setup.quick else ("cold", "warm"):
                 cost = command_cost([*line, f"--resolution={side}"], cache)
                 yield {"name": f"{side} x {side}, {start}", **cost}
 

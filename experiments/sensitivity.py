@@ -35,10 +35,14 @@ def main(setup: Setup, method: str = "slct", most: int = 40) -> None:
     figure, rows = Figure(figsize=(13, 5.2), layout="constrained"), []
     figure.suptitle(f"{method}: PSNR in dB (blue, left) and SSIM (red, right)")
     grids = ranges(method, 2 if setup.quick else most)
+    usual = slct_jax.Params() if method == "slct" else slct_jax.PaperParams()
     panels = figure.subplots(2, 4, sharey=True).ravel()
     twins = [axes.twinx() for axes in panels]
     for (name, values), axes, twin in zip(grids.items(), panels, twins, strict=True):
-        table = slct_jax.sweep(problem, {name: values}, reference=reference)
+        # Every grid names all the parameters, so that all share one compiled program.
+        grid = {key: values if key == name else getattr(usual, key) for key in grids}
+        swept = slct_jax.sweep(problem, grid, reference=reference)
+        table = {key: column.ravel() for key, column in swept.items()}
         for k, value in enumerate(values):
             measured = {key: table[key][k] for key in ("psnr", "ssim", "residual", "diverged")}
             rows.append({"parameter": name, "value": value, **measured})

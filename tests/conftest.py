@@ -1,14 +1,18 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
-# Most of the suite's time is compilation, which these shorten. Later releases dropped the second.
-QUICK_COMPILE = "--xla_backend_optimization_level=1"
+# Most of the suite's time is compilation, which these shorten. Later releases dropped the last.
+QUICK_COMPILE = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+# The workers already fill the cores, and tracing makes much that is not garbage.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(200_000)
 
 import slct_jax  # noqa: E402
 

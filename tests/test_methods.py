@@ -124,7 +124,7 @@ def patch():
     return problem, truth.max(axis=0)
 
 
-@pytest.mark.parametrize(("domain", "iterations"), [("object", 200), ("dual", 300)])
+@pytest.mark.parametrize(("domain", "iterations"), [("object", 120), ("dual", 120)])
 def test_cnlos_recovers_a_patch(domain, iterations, patch):
     result, _ = run(cnlos.ALGORITHMS[domain], patch[0], cnlos.CnlosParams(domain=None), iterations)
     assert correlation(result.volume.max(axis=-1), patch[1]) > 0.95

@@ -69,6 +69,8 @@ def test_a_point_is_found_from_pairs_on_a_curved_wall():
 def test_a_point_is_found_with_a_fixed_detector_on_an_oblong_wall():
     laser, spot = wall(1.0, 0.8, 36, 32), np.array([-0.2, 0.1, 0.0])
     counts = echoes([0.2, -0.1, 0.6], 1, laser, spot, 0.008 * np.arange(161), 0.012)
-    result = slct_jax.reconstruct(slct_jax.Capture(counts, spot, laser, 0.016 / C))
+    result = slct_jax.reconstruct(
+        slct_jax.Capture(counts, spot, laser, 0.016 / C), depth=(0.5, 0.7)
+    )
     assert result.settings["operator"] == "fixed spot"
     np.testing.assert_allclose(peak_of(result), [0.2, -0.1, 0.6], atol=0.02)

@@ -108,7 +108,8 @@ def test_lowers_for_gpu_and_tpu_in_full_float32_with_no_callback(operator, small
         capture, _ = slct_jax.simulate(
             resolution=32, scan=scan, bins=128, bin_seconds=60e-12, laser_spot=(0.1, 0)
         )
-    problem = slct_jax.prepare(capture, "slct-paper" if operator == "LightCone" else "slct")
+    method = "slct-paper" if operator == "LightCone" else "slct"
+    problem = slct_jax.prepare(capture, method, depth=(0.45, 0.55))
     assert type(problem.operator).__name__ == operator
     params = slct_jax.PaperParams() if operator == "LightCone" else Params()
     text = jax.export.export(jax.jit(slct_jax.solve), platforms=("cuda", "tpu"))(

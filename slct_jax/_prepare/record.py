@@ -227,7 +227,7 @@ def _end_of_bounce(
     head = min(max(int(np.searchsorted(ranges, _BOUNCE_RANGE)), first + 3), last)
     start = first + int(np.argmax(total[first:head]))
     half = int(0.005 / (ranges[1] - ranges[0]))
-    # With few photons, smooth until a bin of background holds enough of them to be judged.
+    # With few photons, smooth until a bin of background holds enough of them to be read.
     half = max(half, min(int(50 / max(np.median(total[start:last]), 1e-9)), (last - start) // 40))
     tail = moving_mean(total[start:last], half)
     lowest = np.minimum.accumulate(tail)
