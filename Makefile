@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test wheel-check
+.PHONY: demo test test-all wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/slct demo
@@ -11,7 +11,11 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+# Adds the slow tests: whole commands, real captures and long fits.
+test-all: test
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 # Installs the wheel in a new environment, and runs the demo in an empty folder outside the clone.
 wheel-check: $(VENV)/.installed-dev

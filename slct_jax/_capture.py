@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from slct_jax._errors import InputError, check_count, check_number
+from slct_jax._options import ANY, About
 
 LIGHT_SPEED = 299_792_458.0
-FWHM_PER_SIGMA = 2.3548
+SIGMA_PER_SECOND = LIGHT_SPEED / 2 / 2.3548  # From a FWHM in time to a deviation in range.
 # Wall points closer than this (metres) are the same point: renderers offset them by 0.1 mm.
 SAME_POINT = 1e-3
-MAX_BINS = 65_536
-MAX_SAMPLES = 2**31
+MIN_BINS, MAX_BINS, MAX_SAMPLES = 8, 65_536, 2**31  # The least to filter; the most to hold.
+_SAME_LINE = 2e-4  # Of the wall's size: above the rounding of stored points, below any pitch.
+
+Material = Annotated[str, About("how the scene reflects", choices=("diffuse", "retro"))]
+LaserSpot = Annotated[
+    tuple[float, float] | None,
+    About("x,y of a fixed laser or detector spot", "m", low=ANY, parts=("x", "y")),
+]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,16 +65,14 @@ class Capture:
         shape = histograms.shape[:-1]
         sensor = _checked_points("sensor", self.sensor, shape)
         laser = _checked_points("laser", self.laser, shape)
-        if _spread(sensor) < 1e-9 and _spread(laser) < 1e-9:
+        if spread(sensor) < 1e-9 and spread(laser) < 1e-9:
             raise InputError("Every histogram has the same wall point; give the scanned positions.")
         checked: dict[str, Any] = {
             "bin_seconds": check_number("The bin width in seconds", self.bin_seconds, strict=True),
             "start_seconds": check_number("The start time", self.start_seconds, -np.inf),
         }
         if not 1e-14 <= self.bin_seconds <= 1e-7:
-            raise InputError(
-                f"A bin of {self.bin_seconds:g} s is outside 0.01 ps to 100 ns; check its unit."
-            )
+            raise InputError(f"A bin of {self.bin_seconds:g} s is implausible; check its unit.")
         if self.jitter_seconds is not None:
             check_number("The jitter in seconds", self.jitter_seconds)
         arrays = _sorted_into_grid(histograms.reshape(-1, histograms.shape[-1]), sensor, laser)
@@ -116,10 +121,10 @@ class Capture:
         """The scan layout in words."""
         if self.is_confocal:
             kind = "confocal"
-        elif _spread(self.laser) < SAME_POINT:
+        elif spread(self.laser) < SAME_POINT:
             kind = "fixed laser"
         else:
-            kind = "fixed detector" if _spread(self.sensor) < SAME_POINT else "non-confocal pairs"
+            kind = "fixed detector" if spread(self.sensor) < SAME_POINT else "non-confocal pairs"
         size = " x ".join(map(str, self.histograms.shape[:-1]))
         wall = "" if is_flat(self) else " on a curved wall"
         return f"{kind}, {size} {'grid' if self.is_grid else 'scattered points'}{wall}"
@@ -169,27 +174,19 @@ def wall_grid(
     if len(sides) not in (1, 2):
         raise InputError(f"wall_size is {size}; give the width, or width and height, in metres.")
     width, height = (check_number("wall_size", side, strict=True) for side in (sides * 2)[:2])
-    return grid_points(
-        np.linspace(-width / 2, width / 2, shape[0]), np.linspace(-height / 2, height / 2, shape[1])
-    )
-
-
-def grid_points(
-    x: Float[np.ndarray, " x"], y: Float[np.ndarray, " y"]
-) -> Float[np.ndarray, "x y 3"]:
-    """The points (x, y, 0) for every x and y."""
-    return np.stack(np.broadcast_arrays(x[:, None], y[None, :], 0.0), axis=-1)
+    x, y = np.linspace(-0.5, 0.5, shape[0]) * width, np.linspace(-0.5, 0.5, shape[1]) * height
+    return np.stack(np.broadcast_arrays(x[:, None], y, 0.0), axis=-1)
 
 
 def scanned_points(capture: Capture) -> Float[np.ndarray, "*points 3"]:
     """The points of whichever device moves; by reciprocity the two roles are alike."""
-    return _moving(capture.sensor, capture.laser)
+    return moving(capture.sensor, capture.laser)
 
 
 def fixed_spot(capture: Capture) -> Float[np.ndarray, " 3"] | None:
     """The point of the device that stands still, if one does."""
     for points in (capture.laser, capture.sensor):
-        if _spread(points) < SAME_POINT and not capture.is_confocal:
+        if spread(points) < SAME_POINT and not capture.is_confocal:
             return np.asarray(points.reshape(-1, 3)[0])
     return None
 
@@ -240,21 +237,23 @@ def check_size(points: int, bins: int) -> None:
         )
 
 
-def _spread(points: Float[np.ndarray, "*points 3"]) -> float:
+def spread(points: Float[np.ndarray, "*points 3"]) -> float:
+    """The longest side of the box around these points, in metres."""
     return float(np.ptp(points.reshape(-1, 3), axis=0).max())
 
 
-def _moving(
+def moving(
     sensor: Float[np.ndarray, "*points 3"], laser: Float[np.ndarray, "*points 3"]
 ) -> Float[np.ndarray, "*points 3"]:
-    return laser if _spread(sensor) < SAME_POINT <= _spread(laser) else sensor
+    """The sensor's points, unless only the laser moves."""
+    return laser if spread(sensor) < SAME_POINT <= spread(laser) else sensor
 
 
 def _checked_histograms(values: ArrayLike) -> Float[np.ndarray, "*points bin"]:
     histograms = np.asarray(values)
     if histograms.dtype.kind not in "buif":
         raise InputError(f"The histograms are of type {histograms.dtype}; give real numbers.")
-    if histograms.ndim < 2 or histograms.shape[-1] < 8 or histograms[..., 0].size < 2:
+    if histograms.ndim < 2 or histograms.shape[-1] < MIN_BINS or histograms[..., 0].size < 2:
         raise InputError(
             f"The histograms have shape {histograms.shape}; give at least 2 wall points and "
             "8 bins, with time last."
@@ -287,8 +286,8 @@ def _sorted_into_grid(
     laser: Float[np.ndarray, "point 3"],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Reorders the three arrays to (x, y, ...) if each row and column meet exactly once."""
-    points = _moving(sensor, laser)
-    tolerance = 2e-4 * _spread(points)
+    points = moving(sensor, laser)
+    tolerance = _SAME_LINE * spread(points)
     lines = []
     for coordinate in points.T[:2]:
         order = np.argsort(coordinate)

@@ -2,7 +2,9 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
+from typing import Any
 
 
 class InputError(ValueError):
@@ -11,6 +13,12 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """The input was repaired, or the result is doubtful. The text is also in the result's notes."""
+
+
+def warn(text: str) -> str:
+    """Raises an `InputWarning`, and returns its text for the result's notes."""
+    warnings.warn(text, InputWarning, stacklevel=4)
+    return text
 
 
 def check_number(name: str, value: object, low: float = 0.0, *, strict: bool = False) -> float:
@@ -36,3 +44,9 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
     if value not in choices:
         raise InputError(f"{name} is {value!r}; choose one of {', '.join(choices)}.")
     return value
+
+
+def check_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
+    """Refuses an array of any other shape, which might else broadcast into nonsense."""
+    if (found := getattr(array, "shape", None)) != shape:
+        raise InputError(f"{name} has the shape {found}; give an array of shape {shape}.")

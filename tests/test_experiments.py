@@ -10,6 +10,8 @@ import pytest
 import slct_jax
 from experiments._setup import Setup
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 NAMES = sorted(path.stem for path in (ROOT / "experiments").glob("[a-z]*.py"))
 

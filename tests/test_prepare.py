@@ -6,9 +6,14 @@ from physics import C, correlation, echoes, relative_error, wall
 
 import slct_jax
 from slct_jax import Capture, InputError, InputWarning
-from slct_jax._prepare.record import make_record
+from slct_jax._prepare import record as records
+from slct_jax._prepare.options import Options
 from slct_jax._prepare.regrid import interpolated
 from slct_jax._prepare.spectrum import fit_spectrum
+
+
+def make_record(capture):
+    return records.make_record(capture, Options())
 
 
 def with_counts(capture, histograms, **changes):

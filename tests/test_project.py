@@ -11,6 +11,7 @@ import slct_jax
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "_formats",
+    "_numerics",
     "_transport",
     "_results",
     "_simulate",
@@ -57,12 +58,23 @@ def test_every_public_name_exists_and_is_in_the_reference():
             assert f"`{name}" in reference, name
 
 
+def run_examples(page):
+    names, text = {}, (ROOT / page).read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    return names
+
+
+@pytest.mark.slow
+def test_the_examples_of_extending_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("docs/extending.md")
+    assert [row["method"] for row in names["comparison"].rows] == ["slct", "least_squares"]
+    assert names["comparison"].rows[1]["depth_mm"] < 10
+    assert names["errors"][-1] < 0.005
+
+
 def test_the_readme_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL
-    )
-    names = {}
-    exec("\n".join(blocks), names)
+    names = run_examples("README.md")
     assert names["psnr"].shape == names["lams"].shape
     assert names["psnr"].max() > 20

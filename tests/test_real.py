@@ -7,6 +7,8 @@ from scipy import ndimage
 
 import slct_jax
 
+pytestmark = pytest.mark.slow
+
 
 def reconstructed(data, name, material="diffuse"):
     return slct_jax.reconstruct(slct_jax.load(data / "native" / name), material=material)

@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import minimize, nnls
 from skimage.restoration import denoise_tv_chambolle
 
-from slct_jax._solver import projection, proximal, stencils, steps
+from slct_jax._numerics import projection, proximal, stencils
+from slct_jax._solver import steps
 
 RNG = np.random.default_rng(0)
 IMAGE = RNG.standard_normal((9, 6)).astype(np.float32)

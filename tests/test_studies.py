@@ -61,6 +61,7 @@ def test_an_interrupted_sweep_keeps_its_rows_and_resumes(run, tmp_path):
     assert path.read_text() == before
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_equal_one_device(run, small, tmp_path):
     slct_jax.save_capture(small[0], tmp_path / "a.hdf5")
     slct_jax.save_result(small[1], tmp_path / "a_truth.h5")
@@ -101,6 +102,7 @@ def test_two_processes_with_two_devices_each_equal_one_device(run, small, tmp_pa
     assert (tmp_path / "sweep.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_tuning_mends_a_bad_start_without_a_reference(small, problem):
     start = Params(sparsity=0.5)
     tuning = slct_jax.tune(problem, start, steps=6)

@@ -103,3 +103,26 @@ def test_light_cone_has_the_norms_that_the_authors_of_cnlos_stored():
     for weight, wanted in ((mask * 0 + 1, 24.19), (mask, 2.923)):
         found = norm(operator, weight.reshape(1, -1), np.ones((256, 64, 64), np.float32), 8)
         assert np.sqrt(found) == pytest.approx(wanted, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["pairs", "curved"])
+def test_the_gradient_for_a_wall_point_is_that_of_the_explicit_sum(name):
+    operator, laser, sensor = layout(name, Falloff(4))
+    volume = np.zeros(VOXELS.shape, np.float32)
+    volume[2, 3:8, 2:5] = 1
+    k, i, j = np.nonzero(volume)
+    positions = np.stack([VOXELS.x[i], VOXELS.y[j], VOXELS.z[k]], axis=1)
+    probe = np.float32(np.sin(np.arange(130) / 4)[:, None] * np.ones(20))
+    nudge = 1e-5 * np.random.default_rng(0).standard_normal(operator.ends.shape)
+
+    def explicit(sign):
+        ends = laser + sign * nudge[:, 0], sensor + sign * nudge[:, -1]
+        return (echoes(positions, GAIN[k], *ends, EDGES, 0.01) * probe.T).sum(axis=1)
+
+    for product in (
+        lambda moved: (moved.forward(volume) * probe).sum(),
+        lambda moved: (moved.adjoint(probe) * volume).sum(),
+    ):
+        slope = jax.grad(product, allow_int=True)(operator).ends
+        found = (np.asarray(slope) * nudge).sum(axis=(1, 2))
+        assert relative_error(found, (explicit(1) - explicit(-1)) / 2) < 0.03

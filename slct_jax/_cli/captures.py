@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._capture import Capture, bin_ranges, is_scanned
+from slct_jax._capture import (
+    SAME_POINT,
+    Capture,
+    bin_ranges,
+    fixed_spot,
+    is_scanned,
+    scanned_points,
+)
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import one_file, read_capture
@@ -14,6 +21,7 @@ from slct_jax._errors import InputError
 from slct_jax._files import check_output
 from slct_jax._formats.load import files_of
 from slct_jax._formats.ytal import save_capture
+from slct_jax._prepare.options import Options
 from slct_jax._prepare.record import make_record
 
 
@@ -28,38 +36,25 @@ def _info(files: list[str], values: dict[str, Any]) -> int:
     low, high, ranges = points.min(axis=0), points.max(axis=0), bin_ranges(capture)
     measured = capture.histograms[is_scanned(capture)]
     total = float(measured.sum(dtype=np.float64))
-    unit = (
-        "photons"
-        if (measured == np.round(measured)).all()
-        else "in all, which are not whole counts"
-    )
+    unit = "photons" if (measured % 1 == 0).all() else "in all, which are not whole counts"
     say("file", name)
     say("format", capture.source)
     say("layout", capture.layout)
-    spans = ", ".join(
-        f"{axis} {a:.4g} to {b:.4g}"
-        for axis, a, b in zip("xyz", low, high, strict=True)
-        if b - a > 1e-3
-    )
+    ends = zip("xyz", low, high, strict=True)
+    spans = ", ".join(f"{axis} {a:.4g} to {b:.4g}" for axis, a, b in ends if b - a > SAME_POINT)
     say("wall", f"{high[0] - low[0]:.4g} m x {high[1] - low[1]:.4g} m ({spans})")
     say("bins", describe_bins(capture))
-    say(
-        "record",
-        f"starts at {capture.start_seconds * 1e12:.4g} ps and reaches a depth of "
-        f"{ranges[-1]:.3g} m",
-    )
+    start = capture.start_seconds * 1e12
+    say("record", f"starts at {start:.4g} ps and reaches a depth of {ranges[-1]:.3g} m")
     say("counts", f"{total:,.6g} {unit}; {total / max(len(measured), 1):,.4g} a point")
     try:
-        record = make_record(capture)
-        say(
-            "gate",
-            f"bins are used from {record.ranges[0]:.3g} m; ambient "
-            f"{record.ambient * record.photon:.3g} a bin",
-        )
-        doubts = record.warnings
+        record = make_record(capture, Options())
+        ambient = record.settings()["ambient"]
+        say("gate", f"bins are used from {record.ranges[0]:.3g} m; ambient {ambient:.3g} a bin")
+        warnings = record.warnings
     except InputError as error:
-        doubts = (str(error),)
-    for label, texts in (("note", capture.notes), ("warning", doubts)):
+        warnings = (str(error),)
+    for label, texts in (("note", capture.notes), ("warning", warnings)):
         for text in texts:
             say(label, text)
     if values["plot"] is not None:
@@ -73,7 +68,6 @@ def _draw(capture: Capture, title: str, path: str) -> None:
     from matplotlib.colors import PowerNorm
     from matplotlib.figure import Figure
 
-    from slct_jax._capture import fixed_spot, scanned_points
     from slct_jax._plotting import save_figure
 
     figure = Figure(figsize=(12, 3.8), layout="constrained")
@@ -81,12 +75,8 @@ def _draw(capture: Capture, title: str, path: str) -> None:
     wall, mean, line = figure.subplots(1, 3)
     counts, ranges = np.maximum(np.nan_to_num(capture.histograms), 0), bin_ranges(capture)
     points, spot = scanned_points(capture).reshape(-1, 3), fixed_spot(capture)
-    dots = wall.scatter(
-        *points.T[:2],
-        c=counts.sum(axis=-1).ravel(),
-        s=min(max(20_000 / len(points), 1), 30),
-        linewidths=0,
-    )
+    size = np.clip(20_000 / len(points), 1, 30)
+    dots = wall.scatter(*points.T[:2], c=counts.sum(axis=-1).ravel(), s=size, linewidths=0)
     figure.colorbar(dots, label="counts")
     if spot is not None:
         wall.plot(*spot[:2], "r*", label="fixed spot")
@@ -96,19 +86,12 @@ def _draw(capture: Capture, title: str, path: str) -> None:
     mean.plot(ranges, average)
     mean.set(title="mean histogram", xlabel="range (m)", ylabel="counts")
     if average.any():
-        mean.set(
-            yscale="log",
-            ylim=(max(average[average > 0].min(), 1e-5 * average.max()) / 2, 2 * average.max()),
-        )
+        lowest = max(average[average > 0].min(), 1e-5 * average.max())
+        mean.set(yscale="log", ylim=(lowest / 2, 2 * average.max()))
     shown = counts[:, counts.shape[1] // 2] if capture.is_grid else counts[np.argsort(points[:, 0])]
     scale = PowerNorm(0.5, 0, np.quantile(shown, 0.99) or shown.max() or 1)
-    line.imshow(
-        shown.T,
-        origin="lower",
-        aspect="auto",
-        norm=scale,
-        extent=(0, len(shown), ranges[0], ranges[-1]),
-    )
+    extent = (0, len(shown), ranges[0], ranges[-1])
+    line.imshow(shown.T, origin="lower", aspect="auto", norm=scale, extent=extent)
     line.set(title="histograms", xlabel="point, by x", ylabel="range (m)")
     save_figure(figure, path, dpi=110)
 

@@ -7,15 +7,22 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from slct_jax._errors import InputError
+from slct_jax._formats.options import ReadOptions
+from slct_jax._options import Option, describe
+from slct_jax._prepare.options import Options
 
 
 class Flag(NamedTuple):
-    """A flag. `parse` turns its text into a value; `bool` makes it a switch."""
+    """A flag. `parse` turns its text into a value; `bool` makes it a switch.
+
+    Its value is filed under `keyword`, if the library's name for it differs.
+    """
 
     name: str
     parse: Callable[[str], Any]
     help: str
     default: Any = None
+    keyword: str = ""
 
 
 class Command(NamedTuple):
@@ -67,36 +74,33 @@ def value_range(text: str) -> tuple[float, ...]:
     )
 
 
-READING = (
-    Flag("wall_size", numbers, "full width[,height] of the scan, first point to last, in m"),
-    Flag("bin_ps", float, "duration of a bin, in ps"),
-    Flag("bin_path_mm", float, "the same as round-trip path, in mm"),
-    Flag("start_ps", float, "time at which bin 0 begins, counted from the wall, in ps"),
-    Flag("laser_spot", numbers, "x,y of a fixed laser or detector spot, in m"),
-    Flag("variable", str, "read this 3-D array as a bare one"),
-    Flag("time_axis", int, "a bare array's time axis, counted from 0"),
-    Flag("transpose", bool, "swap x and y", False),
-    Flag("flip", str, "mirror x, y or xy", ""),
-    Flag("max_side", int, "sum a grid down to this many points a side [64 if over 256]"),
-    Flag("max_bins", int, "keep this many bins [all; 512 of raw Stanford data]"),
-)
+def picoseconds(text: str) -> float:
+    """A number of picoseconds."""
+    return float(text) * 1e-12
+
+
+def flags_of(kind: Any, number: Callable[[str], Any] = float) -> tuple[Flag, ...]:
+    """A flag for each option of a NamedTuple. Seconds become picoseconds."""
+
+    def flag(option: Option) -> Flag:
+        name, first, default = option.name, option.types[0], option.default
+        if option.about.unit == "s":
+            name = name.removesuffix("seconds") + "ps"
+            return Flag(name, picoseconds, option.text("ps"), default, option.name)
+        parse = first if first in (bool, int, str) else numbers if option.about.parts else number
+        return Flag(name, parse, option.text(), default)
+
+    return tuple(map(flag, describe(kind).values()))
+
+
+READING = flags_of(ReadOptions)
 SCAN = Flag("scan", int, "use only N x N of the wall points [all]")
-SCENE = (
-    Flag("depth", numbers, "near,far: the depths to reconstruct, in m [found]"),
-    Flag("material", str, "diffuse or retro (retroreflective)", "diffuse"),
-    Flag("resolution", int, "pixels a side [the scan's; 64 if it is sparse]"),
-)
-PREPARING = (
-    Flag("gate", float, "drop the bins before this range, in m"),
-    Flag("jitter_ps", float, "timing resolution (FWHM), in ps"),
-    Flag("band", float, "width of the band-pass, in m of range"),
-    Flag("ambient", float, "background for each bin and point, in the file's units"),
-    Flag("photon_value", float, "the file's value for one photon, which sets the noise"),
-    Flag("crop", bool, "solve only around the objects found (--nocrop: everywhere)", True),
-    Flag("min_significance", float, "echo over noise below which the result is empty", 1.5),
-)
+SCENE = tuple(f for f in flags_of(Options) if f.name in ("depth", "material", "resolution"))
 READING_GROUP = ("Reading (these override the file)", READING)
-PREPARING_GROUP = ("Preparing (measured unless given)", PREPARING)
+PREPARING_GROUP = (
+    "Preparing (measured unless given)",
+    tuple(flag for flag in flags_of(Options) if flag not in SCENE),
+)
 
 
 def parse(
@@ -107,48 +111,41 @@ def parse(
     parameters = [flag for _, group in _parameter_groups(command) for flag in group]
     values = flags.FlagValues()
     values.set_gnu_getopt(True)
-    unique = {flag.name: flag for flag in (*declared, *parameters)}
-    for flag in unique.values():
-        if flag.parse is bool:
-            flags.DEFINE_bool(
-                flag.name, flag.default, flag.help, flag_values=values, module_name=name
-            )
-        else:
-            flags.DEFINE_string(flag.name, None, flag.help, flag_values=values, module_name=name)
+    for flag in {flag.name: flag for flag in (*declared, *parameters)}.values():
+        define: Any = flags.DEFINE_bool if flag.parse is bool else flags.DEFINE_string
+        define(flag.name, None, flag.help, flag_values=values, module_name=name)
     try:
         files = values(["slct", *arguments])[1:]
     except (flags.Error, UnicodeError) as error:
-        raise InputError(
-            f"{' '.join(str(error).split()).rstrip('.')}; see `slct {name} --helpfull`."
-        ) from None
-    parsed = {flag.name: _value(flag, values[flag.name].value) for flag in unique.values()}
-    chosen = {flag.name: parsed[flag.name] for flag in parameters if parsed[flag.name] is not None}
-    return files, {flag.name: parsed[flag.name] for flag in declared} | {"parameters": chosen}
+        reason = " ".join(str(error).split()).rstrip(".")
+        raise InputError(f"{reason}; see `slct {name} --helpfull`.") from None
+    given = [flag for flag in parameters if values[flag.name].present]
+    chosen = {flag.name: _value(flag, values[flag.name].value) for flag in given}
+    parsed = {flag.keyword or flag.name: _value(flag, values[flag.name].value) for flag in declared}
+    return files, parsed | {"parameters": chosen}
 
 
 def help_text(name: str, command: Command, full: bool) -> str:
     """A screenful, or everything."""
-    lines = [
-        f"usage: slct {name} {command.usage}".rstrip(),
-        "",
-        command.summary,
-        "",
-        *map(_line, command.flags),
-    ]
+    lines = [f"usage: slct {name} {command.usage}".rstrip(), "", command.summary, ""]
+    lines += map(_line, command.flags)
     if full:
         for title, group in (*command.more, *_parameter_groups(command)):
             lines += ["", f"{title}:", *map(_line, group)]
     elif command.more:
-        topics = [title.split()[0].lower() for title, _ in command.more] + [
-            "each method's parameters"
-        ] * bool(command.parameter)
+        topics = [title.split()[0].lower() for title, _ in command.more]
+        topics += ["each method's parameters"] * bool(command.parameter)
         lines += ["", f"--helpfull adds the flags for: {', '.join(topics)}."]
     return "\n".join(lines)
 
 
 def _line(flag: Flag) -> str:
-    shown = flag.default not in (None, "") and flag.parse is not bool
-    return f"  --{flag.name:<17}{flag.help}" + (f" [{flag.default}]" if shown else "")
+    default = flag.default
+    if flag.parse is bool:
+        default = f"--no{flag.name} turns it off" if default else None
+    elif isinstance(default, float):
+        default = format(default / (1e-12 if flag.parse is picoseconds else 1), "g")
+    return f"  --{flag.name:<17}{flag.help}" + f" [{default}]" * (default not in (None, ""))
 
 
 def _value(flag: Flag, text: Any) -> Any:
@@ -166,21 +163,9 @@ def _parameter_groups(command: Command) -> list[tuple[str, tuple[Flag, ...]]]:
     if command.parameter is None:
         return []
     from slct_jax._methods.registry import METHODS
-    from slct_jax._solver.params import describe
 
     groups = []
     for name, method in METHODS.items():
-        group = []
-        for field, about in describe(method.params).items():
-            default = method.params._field_defaults[field]
-            text = about.help + (f": {' or '.join(about.choices)}" if about.choices else "")
-            group.append(
-                Flag(
-                    field,
-                    str if about.choices else command.parameter,
-                    text + f" [{default}]" * (default is not None),
-                )
-            )
-        count = f" ({method.iterations} iterations)" if method.iterations else ""
-        groups += [(f"--method={name}{count}", tuple(group))] * bool(group)
-    return groups
+        count = f" ({method.iterations} iterations)" * bool(method.iterations)
+        groups.append((f"--method={name}{count}", flags_of(method.params, command.parameter)))
+    return [group for group in groups if group[1]]

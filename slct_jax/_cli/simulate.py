@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._cli.flags import Command, Flag, numbers
-from slct_jax._cli.inputs import no_file, outputs, truth_beside
+from slct_jax._cli.flags import Command, Flag, flags_of
+from slct_jax._cli.inputs import keywords, no_file, outputs, truth_beside
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
 from slct_jax._errors import InputError
 from slct_jax._files import check_output, refusing_damage
+from slct_jax._simulate.options import SimulateOptions
 
 _SCENES = "letter, chart, relief, planes or domes"
 
@@ -24,25 +25,10 @@ def _simulate(files: list[str], values: dict[str, Any]) -> int:
 
     if values["depth_map"] and Path(values["depth_map"]).suffix.lower() != ".npy":
         raise InputError("A picture holds no metres; give --depth_map as a .npy array.")
-    names = (
-        "wall_size",
-        "distance",
-        "resolution",
-        "scan",
-        "laser_spot",
-        "bins",
-        "ambient",
-        "material",
-        "seed",
-    )
-    capture, truth = slct_jax.simulate(
-        _read_map(values["depth_map"]) if values["depth_map"] else values["scene"],
-        albedo=_read_map(values["albedo"]) if values["albedo"] else None,
-        bin_seconds=values["bin_ps"] * 1e-12,
-        jitter_seconds=values["jitter_ps"] * 1e-12,
-        photons=values["photons"] or None,
-        **{name: values[name] for name in names},
-    )
+    scene = _read_map(values["depth_map"]) if values["depth_map"] else values["scene"]
+    albedo = _read_map(values["albedo"]) if values["albedo"] else None
+    options = keywords(SimulateOptions, values) | {"photons": values["photons"] or None}
+    capture, truth = slct_jax.simulate(scene, albedo=albedo, **options)
     slct_jax.save_capture(capture, out)
     slct_jax.save_result(truth, truth_path)
     say("made", f"{capture.source}; {capture.layout}; {describe_bins(capture)}")
@@ -83,7 +69,6 @@ def _demo(files: list[str], values: dict[str, Any]) -> int:
     return 0
 
 
-_PHOTONS = Flag("photons", float, "mean echo photons at a point; 0 for no noise", 5000)
 SIMULATE = Command(
     _simulate,
     "[flags]",
@@ -93,18 +78,7 @@ SIMULATE = Command(
         Flag("scene", str, _SCENES, "letter"),
         Flag("depth_map", str, "your own scene: an (x, y) .npy in m, NaN where empty"),
         Flag("albedo", str, "a picture or (x, y) .npy that multiplies the albedo"),
-        Flag("wall_size", float, "full width of the scan, in m", 1.0),
-        Flag("distance", float, "of a built-in scene from the wall, in m [half the wall]"),
-        Flag("resolution", int, "wall points a side", 64),
-        Flag("scan", int, "render only N x N of them [all]"),
-        Flag("laser_spot", numbers, "x,y of a fixed laser spot, in m [confocal]"),
-        Flag("bins", int, "number of time bins", 512),
-        Flag("bin_ps", float, "duration of a bin, in ps", 20),
-        Flag("jitter_ps", float, "timing resolution (FWHM), in ps", 60),
-        _PHOTONS,
-        Flag("ambient", float, "background photons, as a fraction of the echo's", 0.1),
-        Flag("material", str, "diffuse or retro", "diffuse"),
-        Flag("seed", int, "of the noise", 0),
+        *flags_of(SimulateOptions),
     ),
 )
 DEMO = Command(
@@ -115,6 +89,6 @@ DEMO = Command(
         Flag("out", str, "the result; the picture goes beside it", "demo.h5"),
         Flag("scene", str, _SCENES, "relief"),
         Flag("scan", int, "N x N of 64 x 64 wall points", 16),
-        _PHOTONS,
+        *(flag for flag in flags_of(SimulateOptions) if flag.name == "photons"),
     ),
 )

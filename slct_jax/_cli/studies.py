@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slct_jax._capture import subsample
+from slct_jax._capture import Capture, is_flat, subsample
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
-from slct_jax._cli.inputs import one_file, outputs, prepare_options, read_capture, truth_beside
+from slct_jax._cli.inputs import keywords, one_file, outputs, read_capture, truth_beside
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import printable, progress_bar, report_read, say
-from slct_jax._errors import InputError, check_count
+from slct_jax._errors import InputError, check_choice, check_count
+from slct_jax._options import make_options
+from slct_jax._prepare.options import Options
 
 if TYPE_CHECKING:
     from slct_jax._results.result import Result
@@ -19,92 +21,67 @@ if TYPE_CHECKING:
 _QUICK_METHODS = ("slct", "lasso", "fbp", "lct", "fk", "dlct", "phasor")
 
 
-def _truth_name(name: str, values: dict[str, Any]) -> list[str]:
-    beside = truth_beside(name)
-    return [values["truth"]] if values["truth"] else [str(beside)] * beside.is_file()
-
-
-def _truth(names: list[str]) -> "Result | None":
+def _open(files: list[str], values: dict[str, Any]) -> "tuple[Capture, Result | None, Path, Path]":
+    """The whole capture, its truth if there is one, and the places for the table and picture."""
     from slct_jax._results.store import load_result
 
-    return load_result(names[0]) if names else None
+    beside = truth_beside(one_file(files))
+    truth = [values["truth"]] if values["truth"] else [str(beside)] * beside.is_file()
+    out, picture = outputs(values["out"], [*files, *truth])
+    capture = read_capture(files[0], values | {"scan": None})
+    start_jax()
+    values["truth"] = next(iter(truth), None)
+    return capture, load_result(truth[0]) if truth else None, out, picture
 
 
 def _compare(files: list[str], values: dict[str, Any]) -> int:
-    name = one_file(files)
-    truth = _truth_name(name, values)
-    out, picture = outputs(values["out"], [name, *truth])
-    capture = read_capture(name, values | {"scan": None})
-    start_jax()
-    from slct_jax._capture import is_flat
+    capture, truth, out, picture = _open(files, values)
     from slct_jax._methods.method import Takes
     from slct_jax._methods.registry import METHODS
     from slct_jax._studies.compare import compare
     from slct_jax._studies.pictures import draw_comparison
     from slct_jax._studies.table import write_csv
 
-    methods = values["methods"]
+    name, methods = files[0], values["methods"]
     if methods in (None, ("all",)):
-        methods = [
-            m
-            for m in (METHODS if methods else _QUICK_METHODS)
-            if is_flat(capture) or METHODS[m].takes is Takes.ANY
-        ]
+        methods = list(METHODS if methods else _QUICK_METHODS)
+        methods = [m for m in methods if is_flat(capture) or METHODS[m].takes is Takes.ANY]
     with progress_bar("comparing") as progress:
-        scans = [scan or None for scan in values["scan"] or (0,)]
+        scans, options = (
+            [scan or None for scan in values["scan"] or (0,)],
+            keywords(Options, values),
+        )
         comparison = compare(
-            capture,
-            methods,
-            scans=scans,
-            reference=_truth(truth),
-            progress=progress,
-            **prepare_options(values),
+            capture, methods, scans=scans, reference=truth, progress=progress, **options
         )
     write_csv([{"capture": Path(name).name, **row} for row in comparison.rows], out)
     draw_comparison(comparison, printable(Path(name).name), picture)
     report_read(name, capture)
-    say("against", truth[0] if truth else f"{comparison.reference.method} of the full scan")
+    say("against", values["truth"] or f"{comparison.reference.method} of the full scan")
     for row, result in zip(comparison.rows, comparison.results, strict=True):
         converted = ", by midpoints" * any(note.startswith("Converted") for note in result.notes)
-        say(
-            str(row["scan"] or "all"),
-            f"{row['method']:<11}{row['psnr']:5.1f} dB  SSIM {row['ssim']:.3f}  "
-            f"{row['seconds']:.2f} s{converted}",
-        )
+        scores = f"{row['psnr']:5.1f} dB  SSIM {row['ssim']:.3f}  {row['seconds']:.2f} s"
+        say(str(row["scan"] or "all"), f"{row['method']:<11}{scores}{converted}")
     say("wrote", f"{out} and {picture}")
     return 0
 
 
 def _sweep(files: list[str], values: dict[str, Any]) -> int:
-    name = one_file(files)
-    truth = _truth_name(name, values)
-    out, picture = outputs(values["out"], [name, *truth])
-    grid = {
-        key: given
-        for key, given in values["parameters"].items()
-        if not isinstance(given, str) and len(given) > 1
-    }
+    given = values["parameters"]
+    grid = {key: each for key, each in given.items() if not isinstance(each, str) and len(each) > 1}
     if not grid:
-        raise InputError(
-            "Give a parameter several values, as in --lam=0.03,0.1,0.3 or --lam=0.01:1:20:log."
-        )
+        raise InputError("Give a parameter several values: --lam=0.03,0.1 or --lam=0.01:1:20:log.")
     import jax
 
     import slct_jax
-    from slct_jax._errors import check_choice
-    from slct_jax._solver.params import make_params
     from slct_jax._solver.solve import FORMS
     from slct_jax._studies.compare import full_scan_reference
     from slct_jax._studies.pictures import draw_sweep
 
     kind = FORMS[check_choice("method", values["method"], FORMS)][1]
-    params = make_params(kind, {key: given[0] for key, given in values["parameters"].items()})
-    capture, options, reference = (
-        read_capture(name, values | {"scan": None}),
-        prepare_options(values),
-        _truth(truth),
-    )
-    start_jax()
+    params = make_options(kind, {key: each[0] for key, each in given.items()}, "a parameter here")
+    capture, reference, out, picture = _open(files, values)
+    name, options = files[0], keywords(Options, values)
     _join_processes(values)
     with progress_bar("sweeping") as progress:
         part = capture if values["scan"] is None else subsample(capture, values["scan"])
@@ -117,18 +94,12 @@ def _sweep(files: list[str], values: dict[str, Any]) -> int:
     if jax.process_index() == 0:
         draw_sweep(table, list(grid), printable(Path(name).name), picture)
         report_read(name, part)
-        say("against", truth[0] if truth else f"{reference.method} of the full scan")
-        say(
-            "ran",
-            f"{table['psnr'].size} settings on {jax.device_count()} device(s); "
-            f"{table['diverged'].sum()} diverged",
-        )
-        if not table["diverged"].all():
-            best = np.nanargmax(table["psnr"])
-            say(
-                "best",
-                ", ".join(f"{key} {table[key].flat[best]:.4g}" for key in (*grid, "psnr", "ssim")),
-            )
+        say("against", values["truth"] or f"{reference.method} of the full scan")
+        diverged, devices = table["diverged"], jax.device_count()
+        say("ran", f"{diverged.size} settings on {devices} device(s); {diverged.sum()} diverged")
+        if not diverged.all():
+            best, shown = np.nanargmax(table["psnr"]), (*grid, "psnr", "ssim")
+            say("best", ", ".join(f"{key} {table[key].flat[best]:.4g}" for key in shown))
         say("wrote", f"{out} and {picture}")
     return 0
 
@@ -139,19 +110,14 @@ def _join_processes(values: dict[str, Any]) -> None:
     address, count, index = (values[key] for key in ("coordinator", "processes", "process_id"))
     if (address, count, index) != (None, None, None):
         if None in (address, count, index) or not address.rpartition(":")[2].isdigit():
-            raise InputError(
-                "Give all of --coordinator=host:port, --processes and --process_id, or "
-                "--distributed alone."
-            )
+            raise InputError("Give all of --coordinator=host:port, --processes and --process_id.")
         check_count("process_id", index, 0, check_count("processes", count, 1, 2**20) - 1)
         jax.distributed.initialize(address, count, index, coordinator_bind_address=address)
     elif values["distributed"]:
         try:
             jax.distributed.initialize()
         except ValueError:
-            raise InputError(
-                "No cluster was detected; run under srun, or give --coordinator."
-            ) from None
+            raise InputError("No cluster was detected; use srun, or give --coordinator.") from None
 
 
 _TRUTH = Flag("truth", str, "a result to score against [FILE_truth.h5, else the phasor field]")

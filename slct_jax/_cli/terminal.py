@@ -76,17 +76,10 @@ def report_result(result: "Result", capture: Capture) -> None:
     )
     from slct_jax._methods.registry import METHODS
 
-    names = [
-        "iterations",
-        "band",
-        *METHODS[result.method].params._fields,
-        *(name for name in settings if name.endswith("_used")),
-    ]
-    chosen = [
-        f"{name} {value if isinstance(value := settings[name], str) else format(value, '.3g')}"
-        for name in names
-        if name in settings
-    ]
+    names = ["iterations", "band", *METHODS[result.method].params._fields]
+    shown = {k: settings[k] for k in names if k in settings}
+    shown |= {k: v for k, v in settings.items() if k.endswith("_used")}
+    chosen = [f"{k} {v if isinstance(v, str) else format(v, '.3g')}" for k, v in shown.items()]
     grid = " x ".join(map(str, result.volume.shape))
     say("chose", ", ".join([f"{result.method} ({settings['material']}) on {grid} voxels", *chosen]))
     if result.fit:

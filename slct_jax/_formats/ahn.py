@@ -1,7 +1,8 @@
 """The `NLOSDATA` struct of Ahn 2019."""
 
 from slct_jax._formats.container import Container
-from slct_jax._formats.scan import Points, ReadOptions, Scan, shaped
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Points, Scan, shaped
 
 
 def read_ahn(file: Container, _: ReadOptions) -> Scan | None:

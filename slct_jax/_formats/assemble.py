@@ -7,14 +7,14 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._capture import LIGHT_SPEED, SAME_POINT, Capture, check_size
-from slct_jax._errors import InputError, check_choice, check_count, check_number
-from slct_jax._formats.scan import Points, ReadOptions, Scan
+from slct_jax._capture import LIGHT_SPEED, MIN_BINS, SAME_POINT, Capture, check_size, moving, spread
+from slct_jax._errors import InputError, check_number
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Points, Scan
 
-_SLAB_VALUES = 2**23
+_SLAB_VALUES = 2**23  # Read at a time: quick, and small beside the capture.
 # Grids finer than _LARGE_SIDE are summed down to _WORKING_SIDE unless the user says otherwise.
-_LARGE_SIDE = 256
-_WORKING_SIDE = 64
+_LARGE_SIDE, _WORKING_SIDE = 256, 64
 
 
 def assemble(scan: Scan, options: ReadOptions) -> Capture:
@@ -36,21 +36,17 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
         shift = (start + legs - scan.start) / scan.step
         shift = np.floor(shift + 1e-6) if scan.whole_bins else shift
         bins = min(bins - math.floor(shift.min()), 2 * bins)
-        if bins < 8:
+        if bins < MIN_BINS:
             raise InputError(
                 "The paths to and from the wall are longer than the recording; they may have "
                 "been removed already. Check the device positions and the bin width."
             )
-        notes.append(
+        notes += [
             f"Removed the paths to and from the wall ({legs.min():.3g} to {legs.max():.3g} m)."
-        )
+        ]
     if options.start_seconds is not None:
-        start = check_number("start_seconds", options.start_seconds, -math.inf) * LIGHT_SPEED
-    limit = (
-        scan.max_bins
-        if options.max_bins is None
-        else check_count("max_bins", options.max_bins, 8, 2**31)
-    )
+        start = options.start_seconds * LIGHT_SPEED
+    limit = options.max_bins or scan.max_bins
     if limit is not None and limit < bins:
         notes.append(f"Kept the first {limit} of {bins} bins; max_bins chooses.")
         bins = limit
@@ -59,11 +55,8 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
     histograms = _read(scan, shift, block, bins)
     if max(block) > 1:
         sensor, laser = (_block_sum(points, block) / math.prod(block) for points in (sensor, laser))
-        size = " x ".join(map(str, histograms.shape[:-1]))
-        notes.append(
-            f"Summed blocks of {' x '.join(map(str, block))} points down to {size}; "
-            "max_side chooses."
-        )
+        blocks, size = (" x ".join(map(str, sides)) for sides in (block, histograms.shape[:-1]))
+        notes.append(f"Summed blocks of {blocks} points down to {size}; max_side chooses.")
     return Capture(
         histograms,
         sensor,
@@ -78,41 +71,19 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
 
 def _overridden(scan: Scan, options: ReadOptions) -> Scan:
     """The scan with the user's geometry in place of the file's."""
-    sensor, laser, step, changed = scan.sensor, scan.laser, scan.step, []
     turn = np.eye(3)[[1, 0, 2]] if options.transpose else np.eye(3)
-    for axis in check_choice("flip", options.flip, ("", "x", "y", "xy")):
-        turn[:, "xy".index(axis)] *= -1
-    if options.transpose or options.flip:
-        changed.append("orientation")
-    moving = sensor if laser is None or np.ptp(sensor.reshape(-1, 3), axis=0).any() else laser
-    flat = moving.reshape(-1, 3) @ turn
+    turn *= [-1 if axis in options.flip else 1 for axis in "xyz"]
+    scanned = scan.sensor if scan.laser is None else moving(scan.sensor, scan.laser)
     if options.wall_size is not None:
-        sides = [
-            check_number("wall_size", side, strict=True)
-            for side in np.ravel(options.wall_size).tolist()
-        ]
-        if len(sides) not in (1, 2):
-            raise InputError("wall_size takes the full width, or width and height, in metres.")
-        scale = np.array(sides) / np.maximum(np.ptp(flat, axis=0)[: len(sides)], 1e-12)
-        turn[:, :2] *= scale
-        changed.append("wall size")
-    sensor, laser = sensor @ turn, None if laser is None else laser @ turn
+        sides, found = np.ravel(options.wall_size), np.ptp(scanned.reshape(-1, 3) @ turn, axis=0)
+        turn[:, :2] *= sides / np.maximum(found[: len(sides)], 1e-12)
+    sensor, laser = scan.sensor @ turn, None if scan.laser is None else scan.laser @ turn
     if options.laser_spot is not None:
-        if np.size(options.laser_spot) != 2:
-            raise InputError("laser_spot takes x and y in metres.")
-        sensor, laser = moving @ turn, np.array([*options.laser_spot, 0.0])
-        changed.append("laser spot")
-    if options.bin_seconds is not None:
-        step = check_number("bin_seconds", options.bin_seconds, strict=True) * LIGHT_SPEED
-        changed.append("bin width")
-    changed += ["start time"] * (options.start_seconds is not None)
-    notes = (
-        *scan.notes,
-        *[f"Given by you, in place of the above and the file: {', '.join(changed)}."]
-        * bool(changed),
-    )
-    if scan.source == "bare array":
-        notes = scan.notes
+        sensor, laser = scanned @ turn, np.array([*options.laser_spot, 0.0])
+    step = options.bin_seconds * LIGHT_SPEED if options.bin_seconds else scan.step
+    given = [k for k, v in options._asdict().items() if v != ReadOptions._field_defaults[k]]
+    note = f"Given by you, in place of the above and the file: {', '.join(given)}."
+    notes = (*scan.notes, note) if given and scan.source != "bare array" else scan.notes
     return dataclasses.replace(scan, sensor=sensor, laser=laser, step=step, notes=notes)
 
 
@@ -120,13 +91,12 @@ def _block_sizes(
     shape: list[int], sensor: Points, laser: Points, max_side: int | None
 ) -> list[int]:
     """How many neighbours to sum along each axis. Only the two axes of a grid are summed."""
-    side = _WORKING_SIDE if max_side is None else check_count("max_side", max_side, 2, 2**16)
     sides = [n for n in shape if n > 1]
-    fixed = min(np.ptp(p.reshape(-1, 3), axis=0).max() for p in (sensor, laser)) < SAME_POINT
+    fixed = min(spread(sensor), spread(laser)) < SAME_POINT
     is_grid = len(sides) == 2 and (fixed or np.abs(sensor - laser).max() < SAME_POINT)
     if not is_grid or (max_side is None and max(sides) <= _LARGE_SIDE):
         return [1] * len(shape)
-    return [math.ceil(n / side) for n in shape]
+    return [math.ceil(n / (max_side or _WORKING_SIDE)) for n in shape]
 
 
 def _block_sum(values: np.ndarray, block: list[int]) -> np.ndarray:
@@ -147,10 +117,8 @@ def _read(
     out = np.zeros((*(n // b for n, b in zip(shape, block, strict=True)), bins), np.float32)
     first, last = 0, min(bins, length)
     if shift is not None:
-        first, last = (
-            max(math.floor(shift.min()), 0),
-            min(math.ceil(shift.max()) + bins + 1, length),
-        )
+        first = max(math.floor(shift.min()), 0)
+        last = min(math.ceil(shift.max()) + bins + 1, length)
     spans = [(0, n // b * b) for n, b in zip(shape, block, strict=True)] + [(first, last)]
     sizes = _slab_sizes([end - begin for begin, end in spans], scan.data.chunks, [*block, 1])
     cuts = [
@@ -165,9 +133,8 @@ def _read(
             scale = scale or (None if peak == 0 else 1.0 if 1e-25 < peak < 1e25 else peak)
             values = values / (scale or 1.0)
         values = np.ascontiguousarray(values, dtype=np.float32)
-        target = out[
-            tuple(slice(s.start // b, s.stop // b) for s, b in zip(where, block, strict=True))
-        ]
+        summed = (slice(s.start // b, s.stop // b) for s, b in zip(where, block, strict=True))
+        target = out[tuple(summed)]
         if shift is None:
             target[..., time] += _block_sum(values, block)
         else:
@@ -195,14 +162,13 @@ def _shifted(
     length = values.shape[-1]
     whole = np.floor(shift).astype(np.int64)
     begin = int(np.clip(-whole.max() - 1, 0, bins))
-    out = np.zeros(
-        (*shift.shape, int(np.clip(length - whole.min(), begin, bins)) - begin), np.float32
-    )
+    end = int(np.clip(length - whole.min(), begin, bins))
+    out = np.zeros((*shift.shape, end - begin), np.float32)
     fraction = (shift - whole).astype(np.float32)
     for offset in np.unique(whole):
         chosen = whole == offset
         for tap, weight in ((offset, 1 - fraction[chosen]), (offset + 1, fraction[chosen])):
-            low, high = max(-tap, begin), min(length - tap, begin + out.shape[-1])
+            low, high = max(-tap, begin), min(length - tap, end)
             if low < high and weight.any():
                 part = values[chosen, low + tap : high + tap] * weight[:, None]
                 out[chosen, low - begin : high - begin] += part

@@ -1,26 +1,19 @@
 """A bare 3-D array, whose geometry the user gives."""
 
 from slct_jax._capture import LIGHT_SPEED
-from slct_jax._errors import InputError, check_count, check_number
+from slct_jax._errors import InputError, check_number
 from slct_jax._formats.container import Container, Variable
-from slct_jax._formats.scan import ReadOptions, Scan, even_wall
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Scan, even_wall
 
 
 def read_bare(file: Container, options: ReadOptions) -> Scan:
     """The two wall axes are x, then y. The wall size and the bin width are never guessed."""
     if "format_version" in file.attributes:
-        raise InputError(
-            "This is a result, not a capture; open it with `slct export` or load_result."
-        )
+        raise InputError("This is a result, not a capture; use `slct export` or load_result.")
     data = _chosen(file, options.variable)
-    time = (
-        _time_axis(data.shape)
-        if options.time_axis is None
-        else check_count("time_axis", options.time_axis, -3, 2) % 3
-    )
-    notes = [
-        f"Took `{data.name}` {data.shape} with time on axis {time}, and the others as x, then y."
-    ]
+    time = _time_axis(data.shape) if options.time_axis is None else options.time_axis % 3
+    notes = [f"Took `{data.name}` {data.shape} with time on axis {time}, and the others as x, y."]
     seconds = options.bin_seconds
     if seconds is None and file.has("timeRes"):
         seconds = file.number("timeRes")
@@ -28,9 +21,7 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
     missing = ["--wall_size (full width in metres)"] * (options.wall_size is None)
     missing += ["--bin_ps (bin_seconds in Python)"] * (seconds is None)
     if options.wall_size is None or seconds is None:
-        raise InputError(
-            f"`{data.name}` is a bare array with no geometry; give {' and '.join(missing)}."
-        )
+        raise InputError(f"`{data.name}` has no geometry; give {' and '.join(missing)}.")
     assumed = ["confocal"] * (options.laser_spot is None) + ["a flat, centred wall"]
     assumed += ["bin 0 at the wall"] * (options.start_seconds is None)
     data = data.transposed(*(axis for axis in range(3) if axis != time), time)
@@ -44,11 +35,7 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
 
 
 def _chosen(file: Container, name: str | None) -> Variable:
-    cubes = [
-        key
-        for key, value in file.variables.items()
-        if len(value.shape) == 3 and min(value.shape) > 1
-    ]
+    cubes = [k for k, v in file.variables.items() if len(v.shape) == 3 and min(v.shape) > 1]
     if name in cubes or (name is None and len(cubes) == 1):
         return file.variables[name or cubes[0]]
     if not cubes:
@@ -57,9 +44,7 @@ def _chosen(file: Container, name: str | None) -> Variable:
             f"No known format and no 3-D array here (found: {found or 'no numbers'}); "
             "see docs/data.md."
         )
-    raise InputError(
-        f"The 3-D arrays are {', '.join(cubes[:10])}; name one of them with --variable."
-    )
+    raise InputError(f"The 3-D arrays are {', '.join(cubes[:10])}; name one with --variable.")
 
 
 def _time_axis(shape: tuple[int, ...]) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 from slct_jax._capture import check_size
 from slct_jax._errors import InputError
 from slct_jax._formats.container import Container, in_memory
-from slct_jax._formats.scan import ReadOptions, Scan, even_wall, into_wall_frame
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Scan, even_wall, into_wall_frame
 
 MAGIC = b"TI04"
 _HEADER = struct.Struct("<4s3I2fI")

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,6 +22,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The most values that are read in one piece: geometry, and whole arrays of formats without slabs.
 _MAX_WHOLE = 2**30
 _MAX_SMALL = 2**26
+_NOT_ARRAYS = ("struct", "cell", "char", "object", "sparse", "function", "opaque")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +55,7 @@ class Variable:
     def reduced(self, axis: int, part: slice = slice(None)) -> "Variable":
         """A view summed over `part` of one axis."""
         if self.shape[axis] > 64 and part == slice(None):
-            raise InputError(
-                f"`{self.name}` has the unexpected shape {self.shape}; check the file."
-            )
+            raise InputError(f"`{self.name}` has the unexpected shape {self.shape}; check it.")
 
         def read(index: tuple[slice, ...]) -> np.ndarray:
             layers = range(self.shape[axis])[part]
@@ -82,7 +81,7 @@ class Container:
 
     path: Path
     variables: dict[str, Variable]
-    attributes: dict[str, Any]
+    attributes: Mapping[str, Any]
     is_matlab: bool
 
     def has(self, *names: str) -> bool:
@@ -100,9 +99,7 @@ class Container:
         """A small array, such as geometry, in float64: MATLAB stores whole numbers as uint8."""
         variable = self.variable(*names)
         if math.prod(variable.shape) > _MAX_SMALL:
-            raise InputError(
-                f"`{variable.name}` declares the shape {variable.shape}; check the file."
-            )
+            raise InputError(f"`{variable.name}` declares the shape {variable.shape}; check it.")
         return np.asarray(variable.read((slice(None),) * len(variable.shape)), dtype=np.float64)
 
     def number(self, *names: str, default: float | None = None) -> float:
@@ -117,9 +114,7 @@ class Container:
 
 def in_memory(name: str, values: np.ndarray) -> Variable:
     """A variable over an array that has been read."""
-    return Variable(
-        name, values.shape, lambda index: _real(name, values[index]), (1,) * values.ndim
-    )
+    return _whole(name, values.shape, lambda: values)
 
 
 @contextlib.contextmanager
@@ -132,7 +127,7 @@ def open_container(path: Path) -> Iterator[Container]:
     if _HDF5 in (head[:8], head[512:]):
         with h5py.File(path, "r") as file:
             matlab = head.startswith(b"MATLAB")
-            yield Container(path, dict(_hdf5_variables(file, matlab)), _attributes(file), matlab)
+            yield Container(path, dict(_hdf5_variables(file, matlab)), file.attrs, matlab)
     elif head[126:128] in (b"IM", b"MI") and (
         head.startswith(b"MATLAB") or head[124:126] in (b"\0\1", b"\1\0")
     ):
@@ -143,9 +138,7 @@ def open_container(path: Path) -> Iterator[Container]:
         with zipfile.ZipFile(path) as archive:
             yield Container(path, dict(_npz_variables(archive)), {}, False)
     else:
-        raise InputError(
-            "This is not an HDF5, MATLAB or NumPy file; see docs/data.md for the formats."
-        )
+        raise InputError("This is not an HDF5, MATLAB or NumPy file; see docs/data.md.")
 
 
 def _real(name: str, values: Any) -> np.ndarray:
@@ -153,12 +146,6 @@ def _real(name: str, values: Any) -> np.ndarray:
     if array.dtype.kind not in "buif":
         raise InputError(f"`{name}` is complex or not numeric; give real histograms over time.")
     return array
-
-
-def _attributes(file: h5py.File) -> dict[str, Any]:
-    return {
-        name: file.attrs[name] for name in ("data order", "format_version") if name in file.attrs
-    }
 
 
 def _hdf5_variables(
@@ -188,15 +175,11 @@ def _whole(name: str, shape: tuple[int, ...], load: Callable[[], np.ndarray]) ->
 
     @functools.cache
     def values() -> np.ndarray:
-        _check_whole(name, shape)
+        if math.prod(shape) > _MAX_WHOLE:
+            raise InputError(f"`{name}` {shape} is too large to read whole; save it as HDF5.")
         return load()
 
     return Variable(name, shape, lambda index: _real(name, values()[index]), (1,) * len(shape))
-
-
-def _check_whole(name: str, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > _MAX_WHOLE:
-        raise InputError(f"`{name}` of shape {shape} is too large to read whole; save it as HDF5.")
 
 
 def _matlab_variables(path: Path) -> Iterator[tuple[str, Variable]]:
@@ -215,15 +198,7 @@ def _matlab_variables(path: Path) -> Iterator[tuple[str, Variable]]:
                 value = fields[field].item()
                 if isinstance(value, np.ndarray) and value.size and value.dtype.kind in "buifc":
                     yield f"{name}/{field}", in_memory(f"{name}/{field}", value)
-        elif kind not in (
-            "struct",
-            "cell",
-            "char",
-            "object",
-            "sparse",
-            "function",
-            "opaque",
-        ) and math.prod(shape):
+        elif kind not in _NOT_ARRAYS and math.prod(shape):
             yield name, _whole(name, tuple(shape), functools.partial(load, name))
 
 
@@ -237,9 +212,7 @@ def _npy_variable(path: Path) -> Variable:
     with path.open("rb") as stream:
         shape, fortran, dtype = _npy_header(stream)
     if dtype.hasobject:
-        raise InputError(
-            "The file holds pickled objects, which are never loaded; save a numeric array."
-        )
+        raise InputError("The file holds pickled objects, which are never loaded; save numbers.")
 
     def read(index: tuple[slice, ...]) -> np.ndarray:
         # Mapped anew for each slab, so that the pages already read do not stay resident.

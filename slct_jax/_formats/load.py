@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from slct_jax._capture import Capture
+from slct_jax._capture import LIGHT_SPEED, Capture
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, refusing_damage
 from slct_jax._formats import ahn, bare, benchmark, socr, stanford, ustc, wisconsin, ytal, zaragoza
 from slct_jax._formats.assemble import assemble
 from slct_jax._formats.container import Container, open_container
-from slct_jax._formats.scan import ReadOptions, Scan
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Scan
+from slct_jax._options import make_options, takes_options
 
 # In order: formats share variable names, so the more specific set of names comes first.
 _READERS: tuple[Callable[[Container, ReadOptions], Scan | None], ...] = (
@@ -28,53 +31,24 @@ _READERS: tuple[Callable[[Container, ReadOptions], Scan | None], ...] = (
 )
 
 
-def load(
-    path: PathLike,
-    *,
-    wall_size: float | tuple[float, float] | None = None,
-    bin_seconds: float | None = None,
-    start_seconds: float | None = None,
-    laser_spot: tuple[float, float] | None = None,
-    variable: str | None = None,
-    time_axis: int | None = None,
-    transpose: bool = False,
-    flip: str = "",
-    max_side: int | None = None,
-    max_bins: int | None = None,
-) -> Capture:
-    """Reads a capture in any known format. Each keyword overrides the file and our assumptions.
+@takes_options(ReadOptions)
+def load(path: PathLike, **options: Any) -> Capture:
+    """Reads a capture in any known format.
 
     Args:
         path: a file, or a CC-SOCR folder.
-        wall_size: the scan's full width, or (width, height), first point to last, in metres.
-        bin_seconds: the duration of a bin.
-        start_seconds: the time at which bin 0 begins, counted from the wall.
-        laser_spot: the (x, y) of a fixed laser or detector spot, in metres.
-        variable: read this 3-D array as a bare one, whatever else the file holds.
-        time_axis: a bare array's time axis, as MATLAB or NumPy shows it, counted from 0.
-        transpose: swap x and y.
-        flip: mirror "x", "y" or "xy", after any transpose.
-        max_side: sum blocks of points until neither side of the grid is longer. By default, a grid
-            of more than 256 a side is summed down to 64.
-        max_bins: keep this many bins. By default all, or 512 of a raw Stanford capture.
+        **options: the keywords below. Each overrides the file and our assumptions.
 
     Raises:
         InputError: the file cannot be read, or its geometry is missing or contradictory.
     """
-    options = ReadOptions(
-        wall_size=wall_size,
-        bin_seconds=bin_seconds,
-        start_seconds=start_seconds,
-        laser_spot=laser_spot,
-        variable=variable,
-        time_axis=time_axis,
-        transpose=transpose,
-        flip=flip,
-        max_side=max_side,
-        max_bins=max_bins,
-    )
+    given = make_options(ReadOptions, options)
+    if given.bin_path_mm is not None:
+        if given.bin_seconds is not None:
+            raise InputError("--bin_ps and --bin_path_mm both set the bin width; give one of them.")
+        given = given._replace(bin_seconds=given.bin_path_mm * 1e-3 / LIGHT_SPEED, bin_path_mm=None)
     with refusing_damage(path):
-        return _read(Path(path), options)
+        return _read(Path(path), given)
 
 
 def files_of(path: PathLike) -> list[Path]:
@@ -101,8 +75,5 @@ def _read(path: Path, options: ReadOptions) -> Capture:
         readers = _READERS if options.variable is None else ()
         scan = next(filter(None, (read(file, options) for read in readers)), None)
         if scan is not None and options.time_axis is not None:
-            raise InputError(
-                f"The {scan.source} format fixes its time axis; add --variable to read it "
-                "as a bare array."
-            )
+            raise InputError(f"{scan.source} fixes its time axis; add --variable for a bare array.")
         return assemble(scan or bare.read_bare(file, options), options)

@@ -1,4 +1,4 @@
-"""What a reader returns, what a user may override, and the helpers that readers share."""
+"""What a reader returns, and the helpers that readers share."""
 
 import dataclasses
 from typing import TypeAlias
@@ -6,28 +6,13 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._capture import LIGHT_SPEED, check_size, wall_grid
+from slct_jax._capture import LIGHT_SPEED, SAME_POINT, check_size, wall_grid
 from slct_jax._errors import InputError
 from slct_jax._formats.container import Variable
 
 Points: TypeAlias = Float[np.ndarray, "*points 3"]
 PATH_PER_PICOSECOND = LIGHT_SPEED * 1e-12
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class ReadOptions:
-    """The keyword arguments of `load`, which documents them."""
-
-    wall_size: float | tuple[float, float] | None = None
-    bin_seconds: float | None = None
-    start_seconds: float | None = None
-    laser_spot: tuple[float, float] | None = None
-    variable: str | None = None
-    time_axis: int | None = None
-    transpose: bool = False
-    flip: str = ""
-    max_side: int | None = None
-    max_bins: int | None = None
+_ALONG = 0.7  # The cosine of 45 degrees: a direction lies nearer one axis than any other.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,12 +54,13 @@ def even_wall(data: Variable, size: float | tuple[float, float]) -> Points:
 
 
 def shaped(name: str, points: np.ndarray, shape: tuple[int, ...]) -> Points:
-    """Points with x, y, z last, in the shape of the histograms that they belong to."""
+    """Points with x, y, z last, in the shape of their histograms; or one point for all of them."""
+    if points.size == 3:
+        return points.reshape(*[1] * len(shape), 3)
     if points.shape[-1:] != (3,) or points.size != 3 * np.prod(shape):
         raise InputError(
             f"`{name}` has shape {points.shape}, which does not match "
-            f"{' x '.join(map(str, shape))} "
-            "histograms; the file's geometry contradicts its data."
+            f"{' x '.join(map(str, shape))} histograms; the file's geometry contradicts its data."
         )
     return points.reshape(*shape, 3)
 
@@ -93,28 +79,22 @@ def into_wall_frame(scan: Scan, normals: Points | None) -> Scan:
     A wall that faces along z keeps world y as up; any other takes world z as up. A curved wall
     that already faces +z is left where it is.
     """
-    everything = np.concatenate(
-        [p.reshape(-1, 3) for p in (scan.sensor, scan.laser) if p is not None]
-    )
-    normal = np.array([0.0, 0.0, 1.0]) if normals is None else normals.reshape(-1, 3).mean(axis=0)
-    if not np.linalg.norm(normal) > 0.1:
-        normal = np.array([0.0, 0.0, 1.0])
+    ends = scan.sensor, scan.sensor if scan.laser is None else scan.laser
+    everything = np.concatenate([points.reshape(-1, 3) for points in ends])
+    normal = np.eye(3)[2] if normals is None else normals.reshape(-1, 3).mean(axis=0)
+    normal = normal if np.linalg.norm(normal) > 0.1 else np.eye(3)[2]
     normal = normal / np.linalg.norm(normal)
-    if normal[2] > 0.7 and np.ptp(everything @ normal) > 2e-3:
+    if normal[2] > _ALONG and np.ptp(everything @ normal) > 2 * SAME_POINT:
         return scan
-    if np.ptp(everything @ normal) > 0.7 * np.ptp(everything, axis=0).max():
-        raise InputError(
-            "The wall's normals lie along its points, not across them; correct the normals."
-        )
-    up = np.eye(3)[1 if abs(normal[2]) > 0.7 else 2]
+    if np.ptp(everything @ normal) > _ALONG * np.ptp(everything, axis=0).max():
+        raise InputError("The wall's normals lie along its points, not across; correct them.")
+    up = np.eye(3)[1 if abs(normal[2]) > _ALONG else 2]
     up = (up - normal * (up @ normal)) / np.linalg.norm(up - normal * (up @ normal))
     turn = np.stack([np.cross(up, normal), up, normal], axis=1)
     shift = np.array([0.0, 0.0, np.median(everything @ normal)])
-    moved = normal[2] < 1 - 1e-9 or abs(shift[2]) > 1e-3
-    note = (
-        f"The wall faces ({', '.join(f'{n + 0.0:.2g}' for n in normal)}) in the file, and was "
-        "moved to z = 0."
-    )
+    moved = normal[2] < 1 - 1e-9 or abs(shift[2]) > SAME_POINT
+    facing = ", ".join(f"{n + 0.0:.2g}" for n in normal)
+    note = f"The wall faces ({facing}) in the file, and was moved to z = 0."
     return dataclasses.replace(
         scan,
         sensor=scan.sensor @ turn - shift,

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from slct_jax._errors import InputError
 from slct_jax._formats.container import Container, open_container
-from slct_jax._formats.scan import PATH_PER_PICOSECOND, Points, ReadOptions, Scan, shaped
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import PATH_PER_PICOSECOND, Points, Scan, shaped
 
 MEMBERS = ("sub_Sig", "C_i", "C_d")
 _SCRIPT = "experimental_setup.m"

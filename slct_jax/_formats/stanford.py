@@ -4,7 +4,8 @@ import numpy as np
 
 from slct_jax._errors import InputError
 from slct_jax._formats.container import Container, open_container
-from slct_jax._formats.scan import PATH_PER_PICOSECOND, ReadOptions, Scan, even_wall
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import PATH_PER_PICOSECOND, Scan, even_wall
 
 _KEPT_BINS = 512
 

@@ -1,7 +1,8 @@
 """USTC's captures: over 1.43 km (Wu 2021), and those of NLOST (Li 2023)."""
 
 from slct_jax._formats.container import Container
-from slct_jax._formats.scan import PATH_PER_PICOSECOND, ReadOptions, Scan, even_wall
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import PATH_PER_PICOSECOND, Scan, even_wall
 
 
 def read_long_range(file: Container, _: ReadOptions) -> Scan | None:

@@ -5,14 +5,8 @@ import numpy as np
 from slct_jax._capture import LIGHT_SPEED
 from slct_jax._errors import InputError
 from slct_jax._formats.container import Container
-from slct_jax._formats.scan import (
-    ReadOptions,
-    Scan,
-    device_legs,
-    even_wall,
-    into_wall_frame,
-    shaped,
-)
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Scan, device_legs, even_wall, into_wall_frame, shaped
 
 _UNCONFIRMED = "Which way is up is unconfirmed for this format; flip and transpose turn it."
 
@@ -22,10 +16,10 @@ def read_dataset(file: Container, _: ReadOptions) -> Scan | None:
     if not file.has("dataset/data", "dataset/laserPos"):
         return None
     data = file.variable("dataset/data").with_axes(3)
-    centimetres = np.ptp(file.array("dataset/laserPos"), axis=0).max() > 10
+    unit = "centimetres" if np.ptp(file.array("dataset/laserPos"), axis=0).max() > 10 else "metres"
 
     def metres(name: str) -> np.ndarray:
-        return file.array(f"dataset/{name}") * (0.01 if centimetres else 1.0)
+        return file.array(f"dataset/{name}") * (0.01 if unit == "centimetres" else 1.0)
 
     laser = shaped("laserPos", metres("laserPos"), data.shape[:1])[:, None]
     sensor = shaped("cameraPos", metres("cameraPos"), data.shape[1:2])
@@ -37,11 +31,7 @@ def read_dataset(file: Container, _: ReadOptions) -> Scan | None:
         step=metres("deltat").item(),
         start=metres("t0").item(),
         legs=device_legs(metres("laserOrigin"), laser, metres("cameraOrigin"), sensor),
-        notes=(
-            "Took lengths as "
-            f"{'centimetres, from the size of the wall' if centimetres else 'metres'}.",
-            _UNCONFIRMED,
-        ),
+        notes=(f"Took lengths as {unit}, from the size of the wall.", _UNCONFIRMED),
     )
     return into_wall_frame(scan, file.array("dataset/laserNorm"))
 

@@ -3,11 +3,12 @@
 import h5py
 import numpy as np
 
-from slct_jax._capture import LIGHT_SPEED, Capture, fixed_spot
+from slct_jax._capture import LIGHT_SPEED, SAME_POINT, Capture, fixed_spot
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, replacing
 from slct_jax._formats.container import Container
-from slct_jax._formats.scan import ReadOptions, Scan, device_legs, into_wall_frame, shaped
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Scan, device_legs, into_wall_frame, shaped
 
 _H_FORMATS = {"UNKNOWN": 0, "T_Sx_Sy": 1, "T_Lx_Ly_Sx_Sy": 2, "T_Si": 3, "T_Li_Si": 4}
 _GRID_FORMATS = {"UNKNOWN": 0, "N_3": 1, "X_Y_3": 2}
@@ -32,25 +33,17 @@ def read_ytal(file: Container, _: ReadOptions) -> Scan | None:
         half = axes // 2
         if axes == 2 and data.shape[0] != laser.size // 3:  # Before 2023: sensor, then laser.
             data = data.transposed(1, 0, 2)
-        laser = shaped("laser_grid_xyz", laser, data.shape[:half]).reshape(
-            *data.shape[:half], *[1] * half, 3
-        )
+        laser = shaped("laser_grid_xyz", laser, data.shape[:half])
+        laser = np.expand_dims(laser, tuple(range(half, axes)))
         sensor = shaped("sensor_grid_xyz", sensor, data.shape[half:-1])
     else:
-        if (
-            sensor.ndim == 3
-            and sensor.size > 3
-            and axes == 2
-            and sensor.shape[:2] != data.shape[:2]
-        ):
+        if own == axes == 2 and sensor.size > 3 and sensor.shape[:2] != data.shape[:2]:
             raise InputError(
                 f"`sensor_grid_xyz` is {sensor.shape}, but `H` has {data.shape[:2]} points; "
                 "check the file."
             )
-        sensor, laser = (
-            points.reshape(3) if points.size == 3 else shaped(name, points, data.shape[:-1])
-            for name, points in (("sensor_grid_xyz", sensor), ("laser_grid_xyz", laser))
-        )
+        sensor = shaped("sensor_grid_xyz", sensor, data.shape[:-1])
+        laser = shaped("laser_grid_xyz", laser, data.shape[:-1])
     legs = None
     if file.number("t_accounts_first_and_last_bounces", default=0):
         legs = device_legs(file.array("laser_xyz"), laser, file.array("sensor_xyz"), sensor)
@@ -64,9 +57,8 @@ def read_ytal(file: Container, _: ReadOptions) -> Scan | None:
         legs=legs,
         notes=tuple(notes),
     )
-    return into_wall_frame(
-        scan, file.array("sensor_grid_normals") if file.has("sensor_grid_normals") else None
-    )
+    normals = file.array("sensor_grid_normals") if file.has("sensor_grid_normals") else None
+    return into_wall_frame(scan, normals)
 
 
 def save_capture(capture: Capture, path: PathLike) -> None:
@@ -77,23 +69,20 @@ def save_capture(capture: Capture, path: PathLike) -> None:
     """
     sensor, laser, spot = capture.sensor, capture.laser, fixed_spot(capture)
     if spot is not None:
-        sensor = laser if np.allclose(sensor, spot, atol=1e-3) else sensor
+        sensor = laser if np.allclose(sensor, spot, atol=SAME_POINT) else sensor
         laser = spot.reshape(*[1] * (sensor.ndim - 1), 3)
     with replacing(path) as scratch, h5py.File(scratch, "w") as file:
 
         def enum(name: str, members: dict[str, int], member: str) -> None:
             file.create_dataset(name, data=[members[member]], dtype=h5py.enum_dtype(members, "i4"))
 
-        file.create_dataset(
-            "H", data=np.moveaxis(capture.histograms, -1, 0), compression="gzip", compression_opts=1
-        )
+        histograms = np.moveaxis(capture.histograms, -1, 0)
+        file.create_dataset("H", data=histograms, compression="gzip", compression_opts=1)
         enum("H_format", _H_FORMATS, "T_Sx_Sy" if capture.is_grid else "T_Si")
         for name, points in (("sensor", sensor), ("laser", laser)):
             file[f"{name}_xyz"] = np.zeros(3, np.float32)  # Unused once the legs are removed.
             file[f"{name}_grid_xyz"] = points
-            file[f"{name}_grid_normals"] = np.broadcast_to(
-                np.array([0, 0, 1], np.float32), points.shape
-            )
+            file[f"{name}_grid_normals"] = np.float32(0 * points + [0, 0, 1])
             enum(f"{name}_grid_format", _GRID_FORMATS, "X_Y_3" if capture.is_grid else "N_3")
         file["delta_t"] = capture.bin_seconds * LIGHT_SPEED
         file["t_start"] = capture.start_seconds * LIGHT_SPEED

@@ -4,25 +4,26 @@ import dataclasses
 
 import numpy as np
 
-from slct_jax._capture import LIGHT_SPEED
+from slct_jax._capture import LIGHT_SPEED, SAME_POINT
 from slct_jax._formats.container import Container
-from slct_jax._formats.scan import Points, ReadOptions, Scan, device_legs, into_wall_frame, shaped
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Points, Scan, device_legs, into_wall_frame, shaped
 
 # The wall is the plane y = 0, and the scene lies at negative y.
 _NORMAL = np.array([0.0, -1.0, 0.0])
 _LASER_NAMES = ("laserPosition", "laserOrigin")
+_GRID_NAMES = ("cameraGridPositions", "cameraPos")
 
 
 def read_zaragoza(file: Container, _: ReadOptions) -> Scan | None:
     """`data` is ([colour,] time, bounce, v, u[, laser v, laser u]), with both legs in."""
-    grid = file.has("cameraGridPositions") or file.has("cameraPos")
+    grid = any(map(file.has, _GRID_NAMES))
     if not (grid and file.has("data") and any(map(file.has, (*_LASER_NAMES, "t0")))):
         return None
     order = file.attributes.get("data order", "")
     # A MATLAB 7.3 copy of the file shows every array reversed, just as a row-major one does.
-    reverse = "row-major" in str(order) or (
-        file.is_matlab and file.variable("cameraGridPositions", "cameraPos").shape[0] != 3
-    )
+    reverse = file.is_matlab and file.variable(*_GRID_NAMES).shape[0] != 3
+    reverse |= "row-major" in str(order)
 
     def points(*names: str) -> Points:
         values = file.array(*names)
@@ -34,21 +35,12 @@ def read_zaragoza(file: Container, _: ReadOptions) -> Scan | None:
         data = data.reduced(0)
     data = data.reduced(1)
     data = data.transposed(*range(1, len(data.shape)), 0)
-    sensor = shaped(
-        "cameraGridPositions", points("cameraGridPositions", "cameraPos"), data.shape[:2]
-    )
-    laser = points("laserGridPositions", "laserPos")
-    if len(data.shape) == 5:
-        sensor, laser = (
-            sensor[:, :, None, None],
-            shaped("laserGridPositions", laser, data.shape[2:4]),
-        )
-    else:
-        laser = (
-            laser.reshape(3)
-            if laser.size == 3
-            else shaped("laserGridPositions", laser, data.shape[:2])
-        )
+    sensor = shaped("cameraGridPositions", points(*_GRID_NAMES), data.shape[:2])
+    every_pair = len(data.shape) == 5
+    lit = data.shape[2:4] if every_pair else data.shape[:2]
+    laser = shaped("laserGridPositions", points("laserGridPositions", "laserPos"), lit)
+    sensor = sensor[:, :, None, None] if every_pair else sensor
+    detector = file.array("cameraPosition", "cameraOrigin")
     scan = Scan(
         source="Zaragoza HDF5",
         data=data,
@@ -56,14 +48,11 @@ def read_zaragoza(file: Container, _: ReadOptions) -> Scan | None:
         laser=laser,
         step=file.number("deltaT", "deltat"),
         start=file.number("t0", default=0.0),
-        legs=device_legs(
-            file.array(*_LASER_NAMES), laser, file.array("cameraPosition", "cameraOrigin"), sensor
-        ),
+        legs=device_legs(file.array(*_LASER_NAMES), laser, detector, sensor),
         notes=("Summed every colour and bounce.",),
     )
-    return into_wall_frame(
-        scan, points("cameraGridNormals") if file.has("cameraGridNormals") else _NORMAL
-    )
+    normals = points("cameraGridNormals") if file.has("cameraGridNormals") else _NORMAL
+    return into_wall_frame(scan, normals)
 
 
 def read_netf(file: Container, _: ReadOptions) -> Scan | None:
@@ -75,20 +64,12 @@ def read_netf(file: Container, _: ReadOptions) -> Scan | None:
     sensor = shaped("cameraGridPositions", file.array("cameraGridPositions").T, data.shape[:-1])
     scan = Scan(source="NeTF .mat", data=data, sensor=sensor, step=file.number("deltaT"))
     if file.has("laserGridPositions"):
-        laser = file.array("laserGridPositions").T
-        laser = (
-            laser.reshape(3)
-            if laser.size == 3
-            else shaped("laserGridPositions", laser, data.shape[:-1])
-        )
-        if np.abs(laser - sensor).max() > 1e-3:
+        laser = shaped("laserGridPositions", file.array("laserGridPositions").T, data.shape[:-1])
+        if np.abs(laser - sensor).max() > SAME_POINT:
             note = "Took `deltaT` as path per bin, as in NeTF's non-confocal copies."
             return into_wall_frame(dataclasses.replace(scan, laser=laser, notes=(note,)), _NORMAL)
+    step, note = 2 * scan.step, "Took `deltaT` as depth per bin, as in NeTF's confocal copies."
     if scan.step < 1e-6:
-        step, note = (
-            2 * LIGHT_SPEED * scan.step,
-            "Took `deltaT` as seconds of one-way flight; such copies lie sideways.",
-        )
-    else:
-        step, note = 2 * scan.step, "Took `deltaT` as depth per bin, as in NeTF's confocal copies."
+        step *= LIGHT_SPEED
+        note = "Took `deltaT` as seconds of one-way flight; such copies lie sideways."
     return into_wall_frame(dataclasses.replace(scan, step=step, notes=(note,)), _NORMAL)

@@ -6,21 +6,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from slct_jax._methods.method import Job, Method, Takes
+from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume
+from slct_jax._numerics.proximal import Momentum, length, safe_divide, shrink
+from slct_jax._numerics.stencils import divergence, fft_solve, gradient, laplacian_symbol
+from slct_jax._options import About
 from slct_jax._prepare.cone import cone_problem
 from slct_jax._results.result import Result
-from slct_jax._solver.loop import Algorithm, repeat
+from slct_jax._solver.loop import Algorithm, Scalars, repeat
 from slct_jax._solver.paper import cone_norm, cone_volume
-from slct_jax._solver.params import About
-from slct_jax._solver.problem import Problem
-from slct_jax._solver.proximal import Momentum, Real, length, relative_change, safe_divide, shrink
-from slct_jax._solver.readout import read_volume
+from slct_jax._solver.problem import Problem, back_project
+from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import relative_residual
-from slct_jax._solver.stencils import divergence, fft_solve, gradient, laplacian_symbol
-from slct_jax._transport.base import Scalar, Transient, Volume
+from slct_jax._solver.sparse import iteration_record
 
 # The authors' weights suppose data with this maximum.
 DATA_PEAK = 0.45
+# Their start for the dual form, and their ADMM penalties.
 _START_ITERATIONS = 150
 _MU_OBJECT, _MU_VOLUME, _MU_SIGNAL, _MU_DATA = 0.1, 1.0, 800.0, 2.0
 
@@ -28,9 +29,7 @@ _MU_OBJECT, _MU_VOLUME, _MU_SIGNAL, _MU_DATA = 0.1, 1.0, 800.0, 2.0
 class CnlosParams(NamedTuple):
     """Each regulariser is (a + b curvature^2) |gradient|. The defaults are the authors'."""
 
-    domain: Annotated[
-        str, About("regularise the object alone, or the signal too", choices=("object", "dual"))
-    ] = "object"
+    domain: Annotated[str, About("dual adds the signal", choices=("object", "dual"))] = "object"
     a0: Annotated[Real, About("object domain: weight of the area")] = 1e-5
     b0: Annotated[Real, About("object domain: weight of the curvature")] = 1e-5
     a_u: Annotated[Real, About("dual domain: weight of the object's area")] = 6e-4
@@ -88,11 +87,8 @@ def _field_step(field: Field, right: Volume, diagonal: Real, mu: float, a: Real,
     return Field(field.values.moved_to(new), field.multiplier + mu * (split - gradient(new)))
 
 
-def _record(problem: Problem, new: Field, old: Field, predicted: Transient) -> dict[str, Array]:
-    return {
-        "change": relative_change(new.values.current, old.values.current),
-        "residual": relative_residual(problem, predicted),
-    }
+def _record(problem: Problem, new: Field, old: Field, predicted: Transient) -> Scalars:
+    return iteration_record(problem, new.values.current, old.values.current, predicted)
 
 
 def _object_init(problem: Problem, _: CnlosParams) -> ObjectState:
@@ -101,12 +97,10 @@ def _object_init(problem: Problem, _: CnlosParams) -> ObjectState:
 
 def _object_step(
     problem: Problem, params: CnlosParams, state: ObjectState
-) -> tuple[ObjectState, dict[str, Array]]:
+) -> tuple[ObjectState, Scalars]:
     ahead = state.volume.values.extrapolated
     predicted = problem.operator.forward(ahead)
-    right = state.alpha * ahead - problem.operator.adjoint(
-        problem.weight * (predicted - problem.data)
-    )
+    right = state.alpha * ahead - back_project(problem, predicted - problem.data)
     volume = _field_step(state.volume, right, state.alpha, _MU_OBJECT, params.a0, params.b0)
     return state._replace(volume=volume), _record(problem, volume, state.volume, predicted)
 
@@ -116,39 +110,25 @@ def _on_wall(problem: Problem, values: Transient) -> Float[Array, "time x y"]:
 
 
 def _dual_init(problem: Problem, params: CnlosParams) -> DualState:
-    start = repeat(
-        _START_ITERATIONS,
-        lambda _, state: _object_step(problem, params, state)[0],
-        _object_init(problem, params),
-    )
+    start = _object_init(problem, params)
+    start = repeat(_START_ITERATIONS, lambda _, old: _object_step(problem, params, old)[0], start)
     predicted = problem.operator.forward(start.volume.values.current)
     trust = params.lam_d * problem.weight
     signal = _on_wall(problem, (trust * problem.data + predicted) / (trust + 1))
-    empty = Field.at(cone_volume(problem))
-    return DualState(
-        empty,
-        2 * cone_norm(problem, 1.0),
-        Field.at(signal),
-        0 * signal,
-        _on_wall(problem, predicted),
-    )
+    empty, alpha = Field.at(cone_volume(problem)), 2 * cone_norm(problem, 1.0)
+    return DualState(empty, alpha, Field.at(signal), 0 * signal, _on_wall(problem, predicted))
 
 
 def _dual_step(
     problem: Problem, params: CnlosParams, state: DualState
-) -> tuple[DualState, dict[str, Array]]:
+) -> tuple[DualState, Scalars]:
     trust, data = _on_wall(problem, params.lam_d * problem.weight), _on_wall(problem, problem.data)
-    fitted = (trust * data + _MU_DATA * state.signal.values.current - state.multiplier) / (
-        trust + _MU_DATA
-    )
-    right = (
-        state.signal.values.extrapolated + state.predicted + _MU_DATA * fitted + state.multiplier
-    )
+    current, ahead, _ = state.signal.values
+    fitted = (trust * data + _MU_DATA * current - state.multiplier) / (trust + _MU_DATA)
+    right = ahead + state.predicted + _MU_DATA * fitted + state.multiplier
     signal = _field_step(state.signal, right, 2 + _MU_DATA, _MU_SIGNAL, params.a_d, params.b_d)
-    descent = problem.operator.adjoint(
-        (state.predicted - signal.values.current).reshape(problem.data.shape)
-    )
-    right = state.alpha * state.volume.values.extrapolated - descent
+    residual = (state.predicted - signal.values.current).reshape(problem.data.shape)
+    right = state.alpha * state.volume.values.extrapolated - problem.operator.adjoint(residual)
     volume = _field_step(state.volume, right, state.alpha, _MU_VOLUME, params.a_u, params.b_u)
     predicted = problem.operator.forward(volume.values.extrapolated)
     multiplier = state.multiplier + _MU_DATA * (fitted - signal.values.current)
@@ -157,7 +137,7 @@ def _dual_step(
 
 
 def _finish(problem: Problem, _: CnlosParams, state: ObjectState | DualState) -> Result:
-    return read_volume(state.volume.values.current, problem.frame)
+    return read_result(problem, state.volume.values.current)
 
 
 ALGORITHMS = {

@@ -8,24 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._methods.method import Job, Method, Takes, direct_result
-from slct_jax._prepare.cone import cone_scan, full_scan
+from slct_jax._methods.method import Job, Method, Takes
+from slct_jax._numerics.arrays import matmul, on_device
+from slct_jax._options import About
+from slct_jax._prepare.cone import cone_scan
 from slct_jax._prepare.direct import choose_band, direct_problem
-from slct_jax._prepare.system import operator_name
+from slct_jax._prepare.model import Band
+from slct_jax._prepare.operators import operator_name
 from slct_jax._results.result import Result
-from slct_jax._solver.params import About
 from slct_jax._solver.problem import Problem, bare
-from slct_jax._solver.readout import read_volume
-from slct_jax._transport.base import matmul, on_device
+from slct_jax._solver.readout import read_result
 from slct_jax._transport.light_cone import back_project
 
 
 class FbpParams(NamedTuple):
     """The filter's width."""
 
-    smoothing: Annotated[
-        float, About("width of the Laplacian of Gaussian in voxels; 0 filters along depth only")
-    ] = 1.0
+    smoothing: Annotated[float, About("of the Laplacian, in voxels; 0 filters depth only")] = 1.0
 
 
 @jax.jit
@@ -50,24 +49,25 @@ def sharpen(volume: Float[Array, "x y z"], smoothing: float) -> Float[Array, "x 
 def _exact(problem: Problem, smoothing: float) -> Result:
     echo = problem.operator.adjoint(problem.weight**2 * problem.data)
     volume = jnp.moveaxis(sharpen(jnp.moveaxis(echo, 0, -1), smoothing), -1, 0)
-    return read_volume(volume.at[0].set(0).at[-1].set(0), problem.frame)
+    result = read_result(problem, jnp.maximum(volume, 0).at[0].set(0).at[-1].set(0))
+    return dataclasses.replace(result, fit={})  # Nothing was fitted.
 
 
 def _run(job: Job) -> Result:
     plan, smoothing = job.plan, float(job.params.smoothing)
     if operator_name(plan.capture) != "chirp":
-        uncropped = plan._replace(options=dataclasses.replace(plan.options, crop=False))
+        uncropped = plan._replace(options=plan.options._replace(crop=False))
         # No slope, since the filter follows, and finer depths, since nothing is fitted.
         band = choose_band(plan)
-        band = band._replace(slope=0.0, width=max(band.width / 2, plan.finest, plan.record.step))
-        return _exact(bare(direct_problem(uncropped, band)), smoothing)
+        width = max(band.width / 2, plan.optics.finest, plan.record.step)
+        return _exact(bare(direct_problem(uncropped, Band(width, 0.0, band.tilt))), smoothing)
     scan = cone_scan(plan)
     resampling = scan.grid.resampling()
     into = on_device((resampling * scan.grid.zeta**plan.optics.falloff.power).T)
-    cells = back_project(on_device(full_scan(plan, scan)), into, scan.grid.lags())
+    cells = back_project(scan.values, into, scan.grid.lags())
     # Each depth as the mean of its cells: R^T alone leaves a ripple that the filter would magnify.
     back = on_device(resampling / np.maximum(resampling.sum(axis=0), 1e-30))
-    return direct_result(sharpen(matmul(cells, back), smoothing)[..., scan.window], scan)
+    return scan.result(sharpen(matmul(cells, back), smoothing)[..., scan.window])
 
 
 FBP = Method(_run, FbpParams, Takes.ANY)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from slct_jax._methods.method import Job, Method, Takes, direct_result
-from slct_jax._prepare.cone import cone_scan, full_scan
+from slct_jax._methods.method import Job, Method, Takes
+from slct_jax._numerics.arrays import matmul, on_device
+from slct_jax._prepare.cone import cone_scan
 from slct_jax._results.result import Result
-from slct_jax._transport.base import matmul, on_device
 from slct_jax._transport.chirp import phasor
 
 
@@ -44,17 +44,10 @@ def _migrate(
 def _run(job: Job) -> Result:
     scan = cone_scan(job.plan)
     grid, index = scan.grid, np.arange(scan.grid.bins)
-    across, up = (
-        np.fft.fftfreq(2 * len(v), v[1] - v[0]) * 2 * grid.bins * grid.step
-        for v in (grid.x, grid.y)
-    )
-    synthesis = phasor(np.pi * index[:, None] * index[scan.window] / grid.bins) / np.float32(
-        2 * grid.bins
-    )
-    volume = _migrate(
-        on_device(full_scan(job.plan, scan)), on_device(across[:, None] ** 2 + up**2), synthesis
-    )
-    return direct_result(volume, scan)
+    length = 2 * grid.bins
+    across, up = (np.fft.fftfreq(2 * len(v), v[1] - v[0]) * length * grid.step for v in grid[:2])
+    synthesis = phasor(np.pi * index[:, None] * index[scan.window] / grid.bins) / np.float32(length)
+    return scan.result(_migrate(scan.values, on_device(across[:, None] ** 2 + up**2), synthesis))
 
 
 FK = Method(_run, FkParams, Takes.CONFOCAL)

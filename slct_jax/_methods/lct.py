@@ -8,23 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from slct_jax._methods.method import Job, Method, Takes, direct_result
-from slct_jax._prepare.cone import ConeScan, cone_scan, full_scan
+from slct_jax._methods.method import Job, Method, Takes
+from slct_jax._numerics.arrays import matmul, on_device
+from slct_jax._numerics.proximal import safe_divide
+from slct_jax._options import About
+from slct_jax._prepare.cone import ConeScan, cone_scan
 from slct_jax._results.result import Result
-from slct_jax._solver.params import About
-from slct_jax._solver.proximal import safe_divide
-from slct_jax._transport.base import matmul, on_device
 from slct_jax._transport.light_cone import convolve, unit_cone
 
-_SNR = {"diffuse": 0.08, "retro": 0.8}
+_SNR = {"diffuse": 0.08, "retro": 0.8}  # The authors' values.
 
 
 class LctParams(NamedTuple):
     """The Wiener filter's one parameter."""
 
     snr: Annotated[
-        float | None,
-        About("Wiener signal-to-noise ratio; 0.08 if diffuse, 0.8 if retro", positive=True),
+        float | None, About("Wiener SNR", unset="0.08 if diffuse, 0.8 if retro", positive=True)
     ] = None
 
 
@@ -64,43 +63,31 @@ def _dlct(
 ) -> Float[Array, "x y z 3"]:
     """q = -albedo * normal, through the kernels (-a h, -b h, h) for offsets (a, b) in metres."""
     cells, resampled = back.shape[1], matmul(values, into)
-    filters = directional_filters(
-        [unit_cone(lags, cells, weight) for weight in (*slants, None)], lam
-    )
-    return jnp.stack(
-        [matmul(convolve(resampled, f, cells), r) for f, r in zip(filters, back, strict=True)],
-        axis=-1,
-    )
+    filters = directional_filters([unit_cone(lags, cells, w) for w in (*slants, None)], lam)
+    parts = [matmul(convolve(resampled, filters[k], cells), back[k]) for k in range(3)]
+    return jnp.stack(parts, axis=-1)
 
 
-def _inputs(job: Job, scan: ConeScan) -> tuple[Array, Array, np.ndarray]:
+def _inputs(job: Job, scan: ConeScan) -> tuple[Array, np.ndarray]:
     resampling = scan.grid.resampling()
     into = (resampling * scan.grid.zeta**job.plan.optics.falloff.power).T
-    return on_device(full_scan(job.plan, scan)), on_device(into), resampling[:, scan.window]
+    return on_device(into), resampling[:, scan.window]
 
 
 def _run_lct(job: Job) -> Result:
     scan, snr = cone_scan(job.plan), job.params.snr or _SNR[job.plan.options.material]
-    values, into, back = _inputs(job, scan)
-    return direct_result(
-        _lct(values, into, on_device(back), scan.grid.lags(), float(snr)), scan, snr=snr
-    )
+    into, back = _inputs(job, scan)
+    return scan.result(_lct(scan.values, into, on_device(back), scan.grid.lags(), snr), snr=snr)
 
 
 def _run_dlct(job: Job) -> Result:
     scan = cone_scan(job.plan)
-    values, into, back = _inputs(job, scan)
+    into, back = _inputs(job, scan)
     z = scan.grid.ranges[scan.window]
     slants = on_device(-np.stack(np.broadcast_arrays(*scan.grid.offsets())))
-    q = _dlct(
-        values,
-        into,
-        on_device([back, back, back * z]),
-        scan.grid.lags(),
-        slants,
-        float(job.params.lam),
-    )
-    result = direct_result(q[..., 2], scan)
+    backs = on_device([back, back, back * z])
+    q = _dlct(scan.values, into, backs, scan.grid.lags(), slants, job.params.lam)
+    result = scan.result(q[..., 2])
     return dataclasses.replace(result, normal=_own_normals(q, result.depth, result.z))
 
 
@@ -113,11 +100,8 @@ def _own_normals(
     at = jnp.take_along_axis(q, level[..., None, None], axis=2)[:, :, 0]
     at = safe_divide(at, jnp.abs(at).max())
     valid = (jnp.isfinite(depth) & (at[..., 2] > 0))[..., None]
-    return jnp.where(
-        valid,
-        safe_divide(-at, jnp.linalg.norm(at, axis=-1, keepdims=True)),
-        jnp.array([[[0.0, 0.0, -1.0]]]),
-    )
+    normal = safe_divide(-at, jnp.linalg.norm(at, axis=-1, keepdims=True))
+    return jnp.where(valid, normal, jnp.array([[[0.0, 0.0, -1.0]]]))
 
 
 LCT = Method(_run_lct, LctParams, Takes.CONFOCAL)

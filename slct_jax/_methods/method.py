@@ -1,22 +1,12 @@
-"""What a method declares, and the result that the direct methods share."""
+"""What a method declares."""
 
-import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from slct_jax._prepare.cone import ConeScan
 from slct_jax._prepare.plan import Plan
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Progress
-from slct_jax._solver.problem import Frame
-from slct_jax._solver.readout import read_volume
-from slct_jax._transport.base import on_device
 
 
 class Takes(enum.Enum):
@@ -50,15 +40,3 @@ class Method(NamedTuple):
     params: Any
     takes: Takes
     iterations: int = 0
-
-
-def direct_result(volume: Float[Array, "x y z"], scan: ConeScan, **settings: Any) -> Result:
-    """The result for a direct method's volume over the scan's depth window."""
-    x, y, z = scan.grid.x, scan.grid.y, scan.grid.ranges[scan.window]
-    frame = Frame.whole(*map(on_device, (x, y, z, np.full(len(z), scan.unit))))
-    return dataclasses.replace(_read(volume, frame), settings=settings)
-
-
-@jax.jit
-def _read(volume: Float[Array, "x y z"], frame: Frame) -> Result:
-    return read_volume(jnp.moveaxis(volume, -1, 0), frame)

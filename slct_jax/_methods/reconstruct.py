@@ -4,21 +4,25 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from slct_jax._capture import Capture, check_capture, fixed_spot, is_flat
-from slct_jax._errors import InputError, check_choice, check_count
+from slct_jax._errors import InputError, check_choice, warn
 from slct_jax._methods.method import Job, Takes
 from slct_jax._methods.registry import METHODS
-from slct_jax._prepare.plan import Plan, make_plan, split_options, warn
+from slct_jax._options import make_options, recorded
+from slct_jax._prepare.options import Options, checked_options
+from slct_jax._prepare.plan import Plan, make_plan
 from slct_jax._prepare.regrid import to_confocal
 from slct_jax._results.result import Result
-from slct_jax._solver.params import make_params
-from slct_jax._solver.solve import MAX_ITERATIONS
+from slct_jax._solver.solve import checked_iterations
 
 # With the right geometry, the default explains more than this of every capture tried.
 _POOR_FIT = 0.85
+_MORE_THAN_NOISE = 1.02  # The noise's own norm is known to about this factor.
+_POOR_FIT_CAUSES = (
+    "The wall size, the bin width or time zero may be wrong, or the depth window misses an object."
+)
 
 
 def reconstruct(
@@ -46,43 +50,36 @@ def reconstruct(
     Warns:
         InputWarning: the capture was repaired, holds only noise, or is poorly explained.
     """
-    chosen = METHODS[check_choice("method", method, METHODS)]
-    options, values = split_options(settings)
-    params = make_params(chosen.params, values)
-    if iterations is not None and not chosen.iterations:
-        raise InputError(f"{method} is a direct method and takes no iterations; leave them out.")
-    count = (
-        chosen.iterations
-        if iterations is None
-        else check_count("iterations", iterations, 0, MAX_ITERATIONS)
-    )
+    options, params, count = checked_settings(method, iterations, settings)
     plan = make_plan(suited_to(method, check_capture(capture)), options)
-    result = _empty(plan) if plan.is_empty else chosen.run(Job(plan, params, count, progress))
+    job = Job(plan, params, count, progress)
+    result = _empty(plan) if plan.is_empty else METHODS[method].run(job)
     volume = np.asarray(result.volume)
     if not np.isfinite(volume).all():
-        raise InputError(
-            f"{method} diverged with these parameters; move them towards the defaults."
-        )
+        raise InputError(f"{method} diverged with these parameters; move towards the defaults.")
 
     notes = list(plan.notes)
     if not plan.is_empty and not volume.any():
         notes.append(warn("These parameters leave the volume empty; lower the L1 weight."))
     elif method == "slct" and result.fit and _fits_poorly(result):
-        doubt = (
-            f"The result explains only {float(result.fit['explained']):.0%} of the echo. The wall "
-            "size, the bin width or time zero may be wrong, or the depth window misses an object."
-        )
-        notes.append(warn(doubt))
-    used = {
-        **plan.settings(),
-        **{k: v for k, v in params._asdict().items() if v is not None},
-        **result.settings,
-    }
-    plain = {
-        name: value if isinstance(value, str) else np.asarray(value).item()
-        for name, value in used.items()
-    }
+        explained = f"The result explains only {float(result.fit['explained']):.0%} of the echo."
+        notes.append(warn(f"{explained} {_POOR_FIT_CAUSES}"))
+    used = plan.settings() | recorded(params) | result.settings
+    plain = {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in used.items()}
     return dataclasses.replace(result, method=method, settings=plain, notes=tuple(notes))
+
+
+def checked_settings(
+    method: str, iterations: int | None, settings: dict[str, Any]
+) -> tuple[Options, Any, int]:
+    """The options of `prepare`, the method's parameters and its iterations, if all can be used."""
+    chosen = METHODS[check_choice("method", method, METHODS)]
+    if iterations is not None and not chosen.iterations:
+        raise InputError(f"{method} is a direct method and takes no iterations; leave them out.")
+    options = {name: value for name, value in settings.items() if name in Options._fields}
+    values = {name: value for name, value in settings.items() if name not in options}
+    params = make_options(chosen.params, values, f"a parameter of {method}")
+    return checked_options(options), params, checked_iterations(iterations, chosen.iterations)
 
 
 def suited_to(method: str, capture: Capture) -> Capture:
@@ -101,20 +98,9 @@ def suited_to(method: str, capture: Capture) -> Capture:
 def _fits_poorly(result: Result) -> bool:
     """Whether much of the echo is left, and more than the noise's own uncertainty."""
     fit = {name: float(value) for name, value in result.fit.items()}
-    return fit["explained"] < _POOR_FIT and fit["residual_over_noise"] > 1.02
+    return fit["explained"] < _POOR_FIT and fit["residual_over_noise"] > _MORE_THAN_NOISE
 
 
 def _empty(plan: Plan) -> Result:
-    plane = np.zeros((len(plan.x), len(plan.y)), np.float32)
-    arrays = {
-        "x": plan.x,
-        "y": plan.y,
-        "z": np.array(plan.depth),
-        "volume": np.stack([plane, plane], axis=-1),
-    }
-    arrays |= {
-        "albedo": plane,
-        "depth": plane + np.nan,
-        "normal": np.stack([plane, plane, plane - 1], axis=-1),
-    }
-    return Result(**jax.device_put({name: np.float32(values) for name, values in arrays.items()}))
+    volume = np.zeros((len(plan.x), len(plan.y), 2), np.float32)
+    return Result.from_volume(volume, plan.x, plan.y, np.array(plan.depth))

@@ -1,22 +1,20 @@
 """SLCT in its two forms, and its FISTA start as a method of its own."""
 
-import dataclasses
 from typing import NamedTuple
 
-from jaxtyping import Array
-
 from slct_jax._methods.method import Job, Method, Takes
+from slct_jax._numerics.arrays import Real
+from slct_jax._numerics.proximal import Momentum
 from slct_jax._prepare.cone import cone_problem
 from slct_jax._prepare.direct import direct_problem
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
-from slct_jax._solver.loop import Algorithm
+from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import NoiseWeight, PaperParams, Params, Sparsity
-from slct_jax._solver.problem import Problem
-from slct_jax._solver.proximal import Momentum, Real, relative_change
-from slct_jax._solver.readout import read_volume
+from slct_jax._solver.problem import Problem, back_project
+from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import measure_fit, measure_scales, relative_residual
+from slct_jax._solver.sparse import iteration_record, measure_scales
 from slct_jax._solver.steps import volume_step
 
 
@@ -38,24 +36,15 @@ def _lasso_init(problem: Problem, params: LassoParams) -> _LassoState:
     return _LassoState(Momentum.at(0 * scales.echo), scales.gamma(*params), scales.norm)
 
 
-def _lasso_step(
-    problem: Problem, _: LassoParams, state: _LassoState
-) -> tuple[_LassoState, dict[str, Array]]:
-    predicted = problem.operator.forward(state.volume.extrapolated)
-    descent = problem.operator.adjoint(problem.weight**2 * (predicted - problem.data))
-    moved = volume_step(
-        state.volume, descent, 0.0, gamma=state.gamma, lam=0.0, norm=state.norm, nonnegative=True
-    )
-    change = relative_change(moved.current, state.volume.current)
-    return state._replace(volume=moved), {
-        "change": change,
-        "residual": relative_residual(problem, predicted),
-    }
+def _lasso_step(problem: Problem, _: LassoParams, old: _LassoState) -> tuple[_LassoState, Scalars]:
+    predicted = problem.operator.forward(old.volume.extrapolated)
+    new = volume_step(old.volume, back_project(problem, predicted - problem.data), *old[1:])
+    record = iteration_record(problem, new, old.volume.current, predicted)
+    return old._replace(volume=old.volume.moved_to(new)), record
 
 
 def _lasso_finish(problem: Problem, _: LassoParams, state: _LassoState) -> Result:
-    fit = measure_fit(problem, problem.operator.forward(state.volume.current))
-    return dataclasses.replace(read_volume(state.volume.current, problem.frame), fit=fit)
+    return read_result(problem, state.volume.current)
 
 
 def _run_default(job: Job) -> Result:
@@ -67,9 +56,8 @@ def _run_paper(job: Job) -> Result:
 
 
 def _run_lasso(job: Job) -> Result:
-    return run_to_result(
-        Algorithm(_lasso_init, _lasso_step, _lasso_finish), direct_problem(job.plan), *job[1:]
-    )
+    lasso = Algorithm(_lasso_init, _lasso_step, _lasso_finish)
+    return run_to_result(lasso, direct_problem(job.plan), *job[1:])
 
 
 DEFAULT = Method(_run_default, Params, Takes.ANY, slct.ITERATIONS)

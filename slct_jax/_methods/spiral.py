@@ -1,29 +1,28 @@
 """SPIRAL-TAP (Harmany et al. 2012) with an L1 penalty, as applied to NLOS by Ye et al. 2021."""
 
 import functools
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from slct_jax._methods.method import Job, Method, Takes
+from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume
+from slct_jax._numerics.proximal import soft_threshold
+from slct_jax._options import About
 from slct_jax._prepare.cone import cone_problem
 from slct_jax._results.result import Result
-from slct_jax._solver.loop import Algorithm
+from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.paper import cone_volume
-from slct_jax._solver.params import About
 from slct_jax._solver.problem import Problem
-from slct_jax._solver.proximal import Real, relative_change, soft_threshold
-from slct_jax._solver.readout import read_volume
+from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import relative_residual
-from slct_jax._transport.base import Scalar, Transient, Volume
+from slct_jax._solver.sparse import iteration_record
 
-_MEMORY, _DECREASE = 11, 0.1
+_MEMORY, _DECREASE, _TOLERANCE = 11, 0.1, 1e-6  # The authors' acceptance and stopping tests.
 # The cut is no proximal step and can defeat the acceptance test, so the doublings are bounded.
 _MOST_DOUBLINGS = 12
-_TOLERANCE = 1e-6
 
 
 class SpiralParams(NamedTuple):
@@ -33,12 +32,8 @@ class SpiralParams(NamedTuple):
     """
 
     sigma: Annotated[Real, About("L1 weight, as a multiple of the sum of the data")] = 4e-6
-    cut: Annotated[
-        Real, About("voxels up to this share of the brightest are zeroed in each step")
-    ] = 0.05
-    likelihood: Annotated[str, About("the noise model", choices=("gaussian", "poisson"))] = (
-        "gaussian"
-    )
+    cut: Annotated[Real, About("share of the brightest below which each step zeroes")] = 0.05
+    likelihood: Annotated[str, About("noise model", choices=("gaussian", "poisson"))] = "gaussian"
 
 
 class State(NamedTuple):
@@ -59,23 +54,17 @@ def misfit(
     if not poisson:
         residual = problem.weight * (predicted - problem.data)
         return jnp.sum(residual**2) / 2, residual, jnp.ones_like(residual)
-    background = problem.noise + 1e-6 * problem.data.max()  # type: ignore[operator]
+    background = problem.noise + 1e-6 * problem.data.max()
     counts, mean = jnp.maximum(problem.data + background, 0), jnp.maximum(predicted, 0) + background
     # Less its value at mean = counts, which float32 could not carry along.
     deviance = mean - counts + jax.scipy.special.xlogy(counts, counts / mean)
-    return (
-        jnp.sum(problem.weight * deviance),
-        problem.weight * (1 - counts / mean),
-        counts / mean**2,
-    )
+    slope = problem.weight * (1 - counts / mean)
+    return jnp.sum(problem.weight * deviance), slope, counts / mean**2
 
 
 def _init(poisson: bool, problem: Problem, params: SpiralParams) -> State:
-    operator, volume, gamma = (
-        problem.operator,
-        cone_volume(problem),
-        params.sigma * problem.data.sum(),
-    )
+    operator, volume = problem.operator, cone_volume(problem)
+    gamma = params.sigma * problem.data.sum()
     echo = jnp.maximum(operator.adjoint(problem.data), 0)
     if poisson:  # At zero the gradient is of the order counts / background.
         sensitivity = operator.adjoint(problem.weight * jnp.ones_like(problem.data))
@@ -85,74 +74,52 @@ def _init(poisson: bool, problem: Problem, params: SpiralParams) -> State:
     objective, _, bend = misfit(problem, predicted, poisson)
     # The curvature along the first step, in place of a start at 1 and a run of doublings.
     direction = echo / echo.max()
-    alpha = jnp.sum(problem.weight * bend * operator.forward(direction) ** 2) / jnp.sum(
-        direction**2
-    )
-    return State(
-        volume,
-        predicted,
-        alpha,
-        gamma,
-        jnp.full(_MEMORY, objective + gamma * volume.sum()),
-        jnp.array(False),
-    )
+    alpha = jnp.sum(problem.weight * bend * operator.forward(direction) ** 2)
+    recent = jnp.full(_MEMORY, objective + gamma * volume.sum())
+    return State(volume, predicted, alpha / jnp.sum(direction**2), gamma, recent, jnp.array(False))
 
 
 def _advance(poisson: bool, problem: Problem, params: SpiralParams, state: State) -> State:
     descent = problem.operator.adjoint(misfit(problem, state.predicted, poisson)[1])
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Any) -> Any:
         doublings = carry[0] + 1
         alpha = state.alpha * 2.0**doublings
-        trial = soft_threshold(
-            state.volume - descent / alpha, state.gamma / alpha, nonnegative=True
-        )
+        trial = state.volume - descent / alpha
+        trial = soft_threshold(trial, state.gamma / alpha, nonnegative=True)
         trial = jnp.where(trial > params.cut * trial.max(), trial, 0)
         predicted = problem.weight * problem.operator.forward(trial)
         objective = misfit(problem, predicted, poisson)[0] + state.gamma * trial.sum()
         bound = state.recent.max() - _DECREASE * alpha / 2 * jnp.sum((trial - state.volume) ** 2)
         return doublings, objective <= bound, trial, predicted, objective
 
-    start: tuple[Array, ...] = (
-        jnp.float32(-1),
-        jnp.array(False),
-        state.volume,
-        state.predicted,
-        state.recent[0],
-    )
+    start = jnp.float32(-1), jnp.array(False), state.volume, state.predicted, state.recent[0]
     _, accepted, trial, predicted, objective = jax.lax.while_loop(
         lambda c: ~c[1] & (c[0] < _MOST_DOUBLINGS), attempt, start
     )
     moved = jnp.sum((trial - state.volume) ** 2)
-    curvature = (
-        jnp.sum(misfit(problem, predicted, poisson)[2] * (predicted - state.predicted) ** 2) / moved
+    bend = misfit(problem, predicted, poisson)[2]
+    curvature = jnp.sum(bend * (predicted - state.predicted) ** 2) / moved
+    level = jnp.abs(objective - state.recent[-1]) <= _TOLERANCE * jnp.abs(objective)
+    settled, recent = (
+        (moved == 0) | ~(curvature > 0) | level,
+        jnp.append(state.recent[1:], objective),
     )
-    settled = (
-        (moved == 0)
-        | ~(curvature > 0)
-        | (jnp.abs(objective - state.recent[-1]) <= _TOLERANCE * jnp.abs(objective))
-    )
-    new = State(
-        trial, predicted, curvature, state.gamma, jnp.append(state.recent[1:], objective), settled
-    )
+    new = State(trial, predicted, curvature, state.gamma, recent, settled)
     return jax.lax.cond(accepted, lambda: new, lambda: state._replace(stopped=jnp.array(True)))
 
 
 def _step(
     poisson: bool, problem: Problem, params: SpiralParams, state: State
-) -> tuple[State, dict[str, Array]]:
-    new = jax.lax.cond(
-        state.stopped, lambda: state, lambda: _advance(poisson, problem, params, state)
-    )
-    return new, {
-        "change": relative_change(new.volume, state.volume),
-        "residual": relative_residual(problem, new.predicted),
-        "objective": new.recent[-1],
-    }
+) -> tuple[State, Scalars]:
+    advance = functools.partial(_advance, poisson, problem, params)
+    new = jax.lax.cond(state.stopped, lambda same: same, advance, state)
+    record = iteration_record(problem, new.volume, state.volume, new.predicted)
+    return new, record | {"objective": new.recent[-1]}
 
 
 def _finish(problem: Problem, _: SpiralParams, state: State) -> Result:
-    return read_volume(state.volume, problem.frame)
+    return read_result(problem, state.volume)
 
 
 ALGORITHMS = {

@@ -13,20 +13,25 @@ from jaxtyping import Array, Float
 
 from slct_jax._methods.block_matching import match_blocks
 from slct_jax._methods.method import Job, Method, Takes
+from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume, matmul, on_device
+from slct_jax._numerics.projection import lift
+from slct_jax._numerics.proximal import Momentum, safe_divide
+from slct_jax._numerics.stencils import dct_matrix
+from slct_jax._numerics.surface import neighbours
+from slct_jax._options import About
 from slct_jax._prepare.direct import choose_band, direct_problem
 from slct_jax._results.result import Result
-from slct_jax._solver.loop import Algorithm, repeat
-from slct_jax._solver.params import About, Sparsity
-from slct_jax._solver.problem import Problem
-from slct_jax._solver.projection import lift
-from slct_jax._solver.proximal import Momentum, Real, relative_change, safe_divide
-from slct_jax._solver.readout import read_volume
+from slct_jax._solver.loop import Algorithm, Scalars, repeat
+from slct_jax._solver.params import Sparsity
+from slct_jax._solver.problem import Problem, back_project
+from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import measure_fit, measure_scales, relative_residual, sparse_volume
+from slct_jax._solver.sparse import iteration_record, measure_scales, sparse_volume
 from slct_jax._solver.steps import volume_step
-from slct_jax._transport.base import Scalar, Transient, Transport, Volume, matmul, on_device
+from slct_jax._transport.base import Transport
 
-_INNER_ITERATIONS, _SURFACE_SWEEPS, _FOREGROUND = 20, 30, 0.1
+_INNER_ITERATIONS, _SURFACE_SWEEPS = 20, 30  # Enough for each subproblem to settle.
+_FOREGROUND = 0.1  # Of the brightest column, as in the usual threshold for display.
 
 
 class SscrParams(NamedTuple):
@@ -35,9 +40,7 @@ class SscrParams(NamedTuple):
     sparsity: Sparsity = 0.03
     block_weight: Annotated[Real, About("pull towards the block-matched volume")] = 0.1
     surface_weight: Annotated[Real, About("pull towards the smoothed surface")] = 0.02
-    block_threshold: Annotated[
-        Real, About("hard threshold on a group's coefficients, on a scale of 255")
-    ] = 104.0
+    block_threshold: Annotated[Real, About("on a group's coefficients, out of 255")] = 104.0
 
 
 class HighPassed(NamedTuple):
@@ -85,10 +88,7 @@ def surface_step(volume: Volume) -> Volume:
     there = (omega > _FOREGROUND).astype(volume.dtype)
 
     def around(values: Float[Array, "n x y"]) -> Float[Array, "n x y"]:
-        padded = jnp.pad(values * there[None], [(0, 0), (1, 1), (1, 1)])
-        return (
-            padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:]
-        )
+        return jnp.stack([neighbours(each * there, 0.0).sum(axis=0) for each in values])
 
     maps = jnp.stack([peak, volume.argmax(axis=0).astype(volume.dtype) + 1])
     diagonal = omega[None] + around(there[None])
@@ -104,72 +104,43 @@ def _init(problem: Problem, params: SscrParams) -> State:
     return State(sparse_volume(problem, scales, gamma, _INNER_ITERATIONS), gamma, scales.norm)
 
 
-def _step(problem: Problem, params: SscrParams, state: State) -> tuple[State, dict[str, Array]]:
+def _step(problem: Problem, params: SscrParams, state: State) -> tuple[State, Scalars]:
     operator: HighPassed = problem.operator  # type: ignore[assignment]
-    counts, echo = (
-        jnp.maximum(operator.counts * operator.photons, 0),
-        operator.counting.forward(state.volume) * operator.photons,
-    )
+    counts = jnp.maximum(operator.counts * operator.photons, 0)
+    echo = operator.counting.forward(state.volume) * operator.photons
     background = (counts - echo).mean(axis=0, keepdims=True)
     weight = (counts > 0).sum() / (2 * counts.sum())
-    signal = matmul(
-        operator.filter, signal_step(echo + background, counts, weight) / operator.photons
-    )
+    signal = matmul(operator.filter, signal_step(echo + background, counts, weight))
+    signal /= operator.photons
 
     pull = params.block_weight + params.surface_weight
     prior = params.block_weight * match_blocks(state.volume, params.block_threshold)
-    prior = safe_divide(
-        prior + params.surface_weight * surface_step(state.volume), jnp.asarray(pull)
-    )
+    prior += params.surface_weight * surface_step(state.volume)
+    towards = pull * state.norm, safe_divide(prior, jnp.asarray(pull))
 
     def inner(_: int, volume: Momentum) -> Momentum:
-        descent = operator.adjoint(
-            problem.weight**2 * (operator.forward(volume.extrapolated) - signal)
-        )
-        return volume_step(
-            volume,
-            descent,
-            prior,
-            gamma=state.gamma,
-            lam=pull * state.norm,
-            norm=state.norm,
-            nonnegative=True,
-        )
+        descent = back_project(problem, operator.forward(volume.extrapolated) - signal)
+        return volume.moved_to(volume_step(volume, descent, state.gamma, state.norm, towards))
 
     volume = repeat(_INNER_ITERATIONS, inner, Momentum.at(state.volume)).current
-    record = {
-        "change": relative_change(volume, state.volume),
-        "residual": relative_residual(problem, operator.forward(volume)),
-    }
+    record = iteration_record(problem, volume, state.volume, operator.forward(volume))
     return state._replace(volume=volume), record
 
 
 def _finish(problem: Problem, _: SscrParams, state: State) -> Result:
-    fit = measure_fit(problem, problem.operator.forward(state.volume))
-    return dataclasses.replace(read_volume(state.volume, problem.frame), fit=fit)
+    return read_result(problem, state.volume)
 
 
 def _run(job: Job) -> Result:
-    import scipy.fft  # Late, so that the default method does not wait for it.
-
     band = choose_band(job.plan)
     problem = direct_problem(job.plan, band._replace(slope=0.0))
     # The last rows only pad the shape; the filter mirrors at the true end.
-    rows, used = (
-        len(problem.data),
-        int(np.flatnonzero(np.asarray(problem.data).any(axis=1))[-1]) + 1,
-    )
-    basis = scipy.fft.dct(np.eye(used), norm="ortho", axis=0)
-    high_pass = np.pad((basis.T * (np.arange(used) / used) ** band.slope) @ basis, (0, rows - used))
-    operator = HighPassed(
-        problem.operator,
-        on_device(high_pass),
-        problem.data,
-        on_device(problem.settings["data_unit"]),
-    )
-    data, noise = (
-        on_device(high_pass @ np.asarray(values)) for values in (problem.data, problem.noise)
-    )
+    used = int(np.flatnonzero(np.asarray(problem.data).any(axis=1))[-1]) + 1
+    basis, response = dct_matrix(used), (np.arange(used) / used) ** band.slope
+    high_pass = np.pad((basis.T * response) @ basis, (0, len(problem.data) - used))
+    photons = on_device(problem.settings["data_unit"])
+    operator = HighPassed(problem.operator, on_device(high_pass), problem.data, photons)
+    data, noise = (on_device(high_pass @ np.asarray(v)) for v in (problem.data, problem.noise))
     problem = dataclasses.replace(problem, operator=operator, data=data, noise=noise)
     return run_to_result(Algorithm(_init, _step, _finish), problem, *job[1:])
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from slct_jax._errors import InputError
 
 _ASSUMED_BYTES = 16 * 2**30
+_USABLE, _SAFE = 0.8, 0.9  # Shares of the memory: for a job, and of that for the size suggested.
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -24,9 +25,9 @@ def memory_bytes() -> int:
 
 def check_memory(needed: float, side: int, growth: float = 2.0) -> None:
     """Refuses a job of `needed` bytes, which grows as the grid's `side` to the power `growth`."""
-    allowed = 0.8 * memory_bytes()
+    allowed = _USABLE * memory_bytes()
     if needed > allowed:
-        fits = math.floor(side * (0.9 * allowed / needed) ** (1 / growth)) // 8 * 8
+        fits = math.floor(side * (_SAFE * allowed / needed) ** (1 / growth)) // 8 * 8
         remedy = f"--resolution={fits} or less, or " if fits >= 8 else ""
         raise InputError(
             f"This job needs about {needed / 2**30:,.0f} GiB, and {allowed / 2**30:.0f} GiB can be "

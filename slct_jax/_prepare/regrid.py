@@ -19,9 +19,7 @@ def to_confocal(capture: Capture) -> Capture:
     if capture.is_confocal:
         return capture
     if not is_flat(capture):
-        raise InputError(
-            "The midpoint conversion needs a flat wall; use the method slct, which needs none."
-        )
+        raise InputError("The midpoint conversion needs a flat wall; use the method slct.")
     ranges, scanned = bin_ranges(capture), is_scanned(capture).ravel()
     laser, sensor = capture.laser.reshape(-1, 3), capture.sensor.reshape(-1, 3)
     step = ranges[1] - ranges[0]
@@ -31,15 +29,13 @@ def to_confocal(capture: Capture) -> Capture:
     lead = max(int((ranges[0] - earliest) / step), 0)
     wanted = ranges[0] + step * np.arange(-lead, len(ranges))
     middle = (laser + sensor) / 2
-    _, first, group = np.unique(
-        np.rint(middle / (SAME_POINT / 10)), axis=0, return_index=True, return_inverse=True
-    )
+    rounded = np.rint(middle / (SAME_POINT / 10))
+    _, first, group = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
     total = np.zeros((len(first), len(wanted)), np.float32)
     histograms = capture.histograms.reshape(len(laser), -1)
     for pair in np.flatnonzero(scanned):
-        total[group[pair]] += np.interp(
-            np.hypot(wanted, half[pair]), ranges, histograms[pair], 0, 0
-        )
+        measured_at = np.hypot(wanted, half[pair])
+        total[group[pair]] += np.interp(measured_at, ranges, histograms[pair], 0, 0)
     count = np.bincount(group, scanned)[:, None]
     full_axes = capture.full_axes
     if full_axes is not None:
@@ -66,10 +62,8 @@ def interpolated(
 ) -> Float[np.ndarray, "x y bin"]:
     """The scan at every grid point, bin by bin: bilinear, or linear on triangles if it has gaps."""
     if points.ndim == 3 and scanned.all():
-        across, up = (
-            _linear(points[:, :, 0].mean(axis=1), x),
-            _linear(points[:, :, 1].mean(axis=0), y),
-        )
+        across = _linear(points[:, :, 0].mean(axis=1), x)
+        up = _linear(points[:, :, 1].mean(axis=0), y)
         rows = (across @ values.reshape(len(points), -1)).reshape(len(x), points.shape[1], -1)
         return np.asarray(up @ rows)
     from scipy.spatial import Delaunay, KDTree, QhullError
@@ -100,21 +94,15 @@ def snapped(
 ) -> tuple[Float[np.ndarray, "x y bin"], Bool[np.ndarray, "x y"]]:
     """Each histogram at its nearest grid point, zeros elsewhere, and the mask S."""
     i, j = (
-        np.clip(
-            np.rint((points.reshape(-1, 3)[scanned, k] - v[0]) / (v[1] - v[0])), 0, len(v) - 1
-        ).astype(int)
+        np.abs(points.reshape(-1, 3)[scanned, k, None] - v).argmin(axis=1)
         for k, v in enumerate((x, y))
     )
-    total, count = (
-        np.zeros((len(x), len(y), values.shape[1]), np.float32),
-        np.zeros((len(x), len(y)), np.float32),
-    )
+    total = np.zeros((len(x), len(y), values.shape[1]), np.float32)
+    count = np.zeros_like(total[..., 0])
     np.add.at(total, (i, j), values[scanned])
     np.add.at(count, (i, j), 1)
     return total / np.maximum(count, 1)[..., None], count > 0
 
 
 def _linear(known: np.ndarray, wanted: np.ndarray) -> Float[np.ndarray, "wanted known"]:
-    return np.stack([np.interp(wanted, known, unit) for unit in np.eye(len(known))], axis=1).astype(
-        np.float32
-    )
+    return np.array([np.interp(wanted, known, unit) for unit in np.eye(len(known))], np.float32).T

@@ -5,13 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from slct_jax._prepare.noise import SIGNIFICANT
 from slct_jax._prepare.record import Record
 
 # Up to this many points, a period counts if one histogram shows it. A larger scan shows as much
 # with fewer photons at each point.
-_USUAL_POINTS = 256
-# The spectrum cannot be told from the noise floor further down than this.
-_MOST_POOLING = 16
+USUAL_POINTS = 256
+_MOST_POOLING = 16  # The spectrum cannot be told from the noise floor further down than this.
+_MOST_POINTS = 2048  # More would not make the mean spectrum any surer.
+_TAPERED = 0.1  # Of the record at either end, so that its ends are no steps.
+_LOWEST, _BANDS = 6, 40  # Lower harmonics hold the scene's shape. The rest fall into so many bands.
+_JITTERS, _PERIODS = 40, 64  # Values tried, about 10 % apart.
+_LEAST_JITTER, _MOST_JITTER = 0.2, 1 / 24  # In bins, and of the record: what a spectrum can show.
+_STEEPEST = 0.6  # Under a blur of deviation s, no echo climbs more than this / s of its peak a bin.
+_SHARP_QUANTILE = 0.9  # The sharpest tenth of the points counts, so that no single one does.
 
 
 class Spectrum(NamedTuple):
@@ -33,22 +40,19 @@ def fit_spectrum(record: Record) -> Spectrum:
     photon noise adds a flat floor. Frequencies f are in cycles per bin.
     """
     counts = record.counts[record.scanned]
-    counts = counts[:: max(len(counts) // 2048, 1)]
+    counts = counts[:: max(len(counts) // _MOST_POINTS, 1)]
     bins = counts.shape[1]
-    ramp = np.clip(
-        np.minimum(np.arange(bins) + 0.5, bins - 0.5 - np.arange(bins)) * 10 / bins, 0, 1
-    )
+    ramp = np.minimum((bins / 2 - np.abs(np.arange(bins) + 0.5 - bins / 2)) / bins / _TAPERED, 1)
     taper = (np.sin(np.pi / 2 * ramp) ** 2).astype(np.float32)
     spectra = np.fft.rfft((counts - counts.mean(axis=1, keepdims=True)) * taper, axis=1)
     power = (np.abs(spectra) ** 2).mean(axis=0).astype(np.float64) + 1e-20
-    # Bands that widen with frequency. The lowest few hold the scene's shape, not its edges.
-    edges = np.unique(np.geomspace(min(6, len(power) // 2), len(power), 40).astype(int))
+    edges = np.unique(np.geomspace(min(_LOWEST, len(power) // 2), len(power), _BANDS).astype(int))
     width = np.diff(edges)
     power = np.add.reduceat(power, edges[:-1]) / width
     frequency = (edges[:-1] + edges[1:] - 1) / 2 / bins
 
-    jitter = np.geomspace(0.2, max(bins / 24, 1), 40)[:, None, None]
-    period = np.geomspace(1.0, bins, 64)[None, :, None]
+    jitter = np.geomspace(_LEAST_JITTER, max(_MOST_JITTER * bins, 1), _JITTERS)[:, None, None]
+    period = np.geomspace(1.0, bins, _PERIODS)[None, :, None]
     exponent = (2 * np.pi * jitter) ** 2 * (period**-2.0 - frequency**2)
     model = 1 + np.exp(np.clip(exponent, -50, 50)) / (frequency * period) ** 2
     # Each band counts by the root of its width: its error is part noise and part the model's.
@@ -56,26 +60,22 @@ def fit_spectrum(record: Record) -> Spectrum:
     cost = np.log((power / model) @ share) + np.log(model) @ share
     best = np.unravel_index(np.argmin(cost), cost.shape)
     fitted, crossing, periods = jitter.flat[best[0]], period.flat[best[1]], period.ravel()
-    log_snr = (2 * np.pi * fitted) ** 2 * (crossing**-2 - periods**-2) + 2 * np.log(
-        periods / crossing
-    )
-    pooled = np.log(np.clip(record.scanned.sum() / _USUAL_POINTS, 1, _MOST_POOLING))
-    return Spectrum(
-        min(float(fitted), _widest_blur(counts)) * record.step,
-        float(np.interp(-pooled, log_snr, periods)) * record.step,
-    )
+    log_snr = (2 * np.pi * fitted) ** 2 * (crossing**-2 - periods**-2)
+    log_snr += 2 * np.log(periods / crossing)
+    pooled = np.log(np.clip(record.scanned.sum() / USUAL_POINTS, 1, _MOST_POOLING))
+    lengths = min(fitted, _widest_blur(counts)), np.interp(-pooled, log_snr, periods)
+    return Spectrum(*(float(length) * record.step for length in lengths))
 
 
 def _widest_blur(counts: Float[np.ndarray, "point bin"]) -> float:
     """The most jitter, in bins, that the sharpest echoes allow; infinite if noise hides them.
 
-    The fit can take a smooth scene for a blurred one. But under a Gaussian blur of deviation s,
-    neither a step nor a pulse climbs by more than 0.6 / s of its peak in one bin.
+    The fit alone can take a smooth scene for a blurred one.
     """
     peak = np.maximum(counts.max(axis=1), 1e-9)
-    climb = (np.diff(counts, axis=1).max(axis=1) - 5 * np.sqrt(2 * peak)) / peak
-    steep = float(np.quantile(climb, 0.9))
+    climb = (np.diff(counts, axis=1).max(axis=1) - SIGNIFICANT * np.sqrt(2 * peak)) / peak
+    steep = float(np.quantile(climb, _SHARP_QUANTILE))
     if steep <= 0:
         return np.inf
     # The bin's own width blurs too, and the operator models that apart.
-    return float(np.sqrt(max((0.6 / steep) ** 2 - 1 / 6, 0.04)))
+    return float(np.sqrt(max((_STEEPEST / steep) ** 2 - 1 / 6, _LEAST_JITTER**2)))

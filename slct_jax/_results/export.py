@@ -7,7 +7,8 @@ import numpy as np
 
 from slct_jax._errors import InputError, check_choice
 from slct_jax._files import PathLike, replacing
-from slct_jax._results.result import STEEPEST_SLOPE, Result
+from slct_jax._numerics.surface import STEEPEST_SLOPE
+from slct_jax._results.result import Result, white_level
 from slct_jax._results.store import ARRAYS, check_single
 
 SUFFIXES = (".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
@@ -52,11 +53,8 @@ def _mesh(result: Result) -> Any:
     if not len(faces):
         raise InputError("This result has no surface to mesh; export it as .npz or .mat instead.")
     used, faces = np.unique(faces, return_inverse=True)
-    grey = albedo.ravel()[used]
-    grey = np.round(255 * np.clip(grey / max(np.quantile(grey, 0.99), 1e-38), 0, 1)).astype(
-        np.uint8
-    )
-    colours = np.stack([grey, grey, grey, np.full_like(grey, 255)], axis=1)
+    grey = np.round(255 * np.clip(albedo.ravel()[used] / white_level(result), 0, 1))
+    colours = np.stack([grey, grey, grey, np.full_like(grey, 255)], axis=1).astype(np.uint8)
     return trimesh.Trimesh(
         vertices[used], faces.reshape(-1, 3), vertex_colors=colours, process=False
     )

@@ -10,7 +10,7 @@ from matplotlib.image import AxesImage
 
 from slct_jax._files import PathLike
 from slct_jax._plotting import save_figure
-from slct_jax._results.result import Result
+from slct_jax._results.result import Result, white_level
 from slct_jax._results.store import check_single
 
 _PANEL, _GAP, _LEFT, _BOTTOM, _TOP, _BAR = 2.3, 0.38, 0.7, 0.5, 0.35, 0.65  # inches
@@ -69,26 +69,24 @@ def show_map(
     x, y = np.asarray(result.x), np.asarray(result.y)
     half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
     extent = (x[0] - half_x, x[-1] + half_x, y[0] - half_y, y[-1] + half_y)
-    image = axes.imshow(
+    limits = (0, 1) if colours == "gray" else None
+    return axes.imshow(
         np.swapaxes(values, 0, 1),
+        colours,
+        interpolation="nearest",
         origin="lower",
         extent=extent,
-        cmap=colours,
-        interpolation="nearest",
+        clim=limits,
     )
-    if colours == "gray":
-        image.set_clim(0, 1)
-    return image
 
 
 def _panels(result: Result) -> dict[str, tuple[np.ndarray, str]]:
     albedo, depth, normal = map(np.asarray, (result.albedo, result.depth, result.normal))
     there = np.isfinite(depth)
-    top = max(np.quantile(albedo[there], 0.99), 1e-38) if there.any() else 1.0
     colour = np.clip((normal * [1, 1, -1] + 1) / 2, 0, 1)
     shade = 0.12 + 0.88 * np.maximum(normal @ _LIGHT, 0)
     return {
-        "albedo": (albedo / top, "gray"),
+        "albedo": (albedo / white_level(result), "gray"),
         "depth": (depth, "viridis"),
         "normals (x, y, -z as RGB)": (np.where(there[..., None], colour, 1.0), "viridis"),
         "shaded": (np.where(there, shade, 0.0), "gray"),

@@ -3,39 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from slct_jax._errors import InputError, check_shape
+from slct_jax._numerics.pytrees import pytree, static
+from slct_jax._numerics.surface import Axes, peak_surface
 
 Settings: TypeAlias = dict[str, Any]
-# Between neighbouring pixels, a depth map that is steeper than this (68 degrees) has jumped.
-STEEPEST_SLOPE = 2.5
-_Class = TypeVar("_Class", bound=type)
 
 
-def pytree_with_settings(cls: _Class) -> _Class:
-    """Registers a dataclass with `method`, `notes` and `settings`. Text is static."""
-    names = [
-        f.name for f in dataclasses.fields(cls) if f.name not in ("method", "notes", "settings")
-    ]
-
-    def flatten(node: Any) -> tuple[tuple[Any, ...], Any]:
-        text = tuple(sorted((k, v) for k, v in node.settings.items() if isinstance(v, str)))
-        numbers = {k: v for k, v in node.settings.items() if not isinstance(v, str)}
-        return (numbers, *(getattr(node, name) for name in names)), (node.method, node.notes, text)
-
-    def unflatten(static: Any, children: Any) -> Any:
-        method, notes, text = static
-        numbers, *arrays = children
-        fields = dict(zip(names, arrays, strict=True))
-        return cls(**fields, method=method, notes=notes, settings={**dict(text), **numbers})
-
-    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-    return cls
-
-
-@pytree_with_settings
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """A reconstruction. It is a pytree, so `vmap` adds a leading axis to every number in it.
@@ -64,9 +46,48 @@ class Result:
     normal: Float[Array, "x y 3"]
     history: dict[str, Float[Array, " iteration"]] = dataclasses.field(default_factory=dict)
     fit: dict[str, Float[Array, ""]] = dataclasses.field(default_factory=dict)
-    method: str = ""
+    method: str = static(default="")
     settings: Settings = dataclasses.field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = static(default=())
+
+    @staticmethod
+    def from_volume(
+        volume: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike,
+        z: ArrayLike,
+        *,
+        faintest: float | None = None,
+    ) -> Result:
+        """Reads the surface off a volume, from each column's strongest peak. It is pure JAX.
+
+        Args:
+            volume: albedo with the axes (x, y, z). Negative values count as 0.
+            x: the voxel centres in metres, evenly spaced and ascending.
+            y: likewise.
+            z: likewise.
+            faintest: the share of the brightest albedo below which there is no surface. By default
+                twice that of the median column, from 8 to 18 %.
+        """
+        check_shape("volume", volume, (np.size(x), np.size(y), np.size(z)))
+        for name, axis in zip("xyz", (x, y, z), strict=True):
+            steps = np.ones(1) if isinstance(axis, jax.core.Tracer) else np.diff(np.ravel(axis))
+            if not (len(steps) and np.ptp(steps) < 0.01 * steps.min()):
+                raise InputError(f"{name} is not evenly spaced and ascending; resample the volume.")
+        return _from_volume(volume, (x, y, z), faintest)
 
     def __repr__(self) -> str:
         return f"Result({self.method}, volume {getattr(self.volume, 'shape', '?')})"
+
+
+def white_level(result: Result) -> float:
+    """The albedo that pictures and meshes show as white: all but the brightest 1 % lie below."""
+    albedo = np.asarray(result.albedo)[np.isfinite(np.asarray(result.depth))]
+    return max(np.quantile(albedo, 0.99), 1e-38) if len(albedo) else 1.0
+
+
+@jax.jit
+def _from_volume(volume: Float[Array, "x y z"], axes: Axes, faintest: float | None) -> Result:
+    volume, (x, y, z) = jnp.maximum(volume, 0.0), (1.0 * axis for axis in axes)
+    surface = peak_surface(jnp.moveaxis(volume, -1, 0), (x, y, z), jnp.ones_like(z), faintest)
+    return Result(volume=volume, x=x, y=y, z=z, **surface._asdict())

@@ -18,9 +18,7 @@ _MAX_VALUES = 2**31
 def check_single(result: Result) -> None:
     """Refuses the stacked output of `vmap`, which no file or picture holds."""
     if np.ndim(result.volume) != 3:
-        raise InputError(
-            "This is a batch of results; pick one: jax.tree.map(lambda a: a[k], results)."
-        )
+        raise InputError("This is a batch of results; pick one: jax.tree.map(lambda a: a[k], all).")
 
 
 def save_result(result: Result, path: PathLike) -> None:
@@ -60,9 +58,7 @@ def load_result(path: PathLike) -> Result:
         plane = (len(result.x), len(result.y))
         shapes = (result.volume.shape, result.albedo.shape, result.depth.shape, result.normal.shape)
         if shapes != ((*plane, len(result.z)), plane, plane, (*plane, 3)):
-            raise InputError(
-                "The arrays of this result do not match its axes; reconstruct it again."
-            )
+            raise InputError("Its arrays do not match its axes; reconstruct it again.")
         return result
 
 
@@ -77,7 +73,5 @@ def _plain(value: Any) -> Any:
 
 def _read(dataset: h5py.Dataset) -> Any:
     if dataset.size > _MAX_VALUES or dataset.external or dataset.is_virtual:
-        raise InputError(
-            f"`{dataset.name}` is too large or stored outside the file; check the file."
-        )
+        raise InputError(f"`{dataset.name}` is too large or stored elsewhere; check the file.")
     return dataset[()]

@@ -8,7 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from slct_jax._simulate.scenes import Layer
 
-_CELLS_PER_BIN = 4
+_CELLS_PER_BIN = 4  # Echoes are shared between two cells, which then blurs less than a bin.
+_STEEPEST = 4  # A steeper slope between two patches is a jump.
 
 
 class Surface(NamedTuple):
@@ -25,7 +26,7 @@ class Surface(NamedTuple):
             rises = np.diff(self.layer.depth, axis=axis, prepend=np.nan, append=np.nan)
             rises = np.moveaxis(rises / (centres[1] - centres[0]), axis, 0)
             sides = np.stack([rises[:-1], rises[1:]])
-            smooth = np.abs(sides) < 4
+            smooth = np.abs(sides) < _STEEPEST
             mean = np.where(smooth, sides, 0).sum(axis=0) / np.maximum(smooth.sum(axis=0), 1)
             slopes.append(np.moveaxis(mean, 0, axis))
         normal = np.stack([*slopes, -np.ones_like(slopes[0])], axis=-1)
@@ -36,7 +37,6 @@ def render(
     surfaces: list[Surface],
     laser: Float[np.ndarray, "point 3"],
     sensor: Float[np.ndarray, "point 3"],
-    *,
     step: float,
     bins: int,
     jitter: float,
@@ -59,11 +59,8 @@ def render(
         screens = [(front, float(np.nanmean(front.layer.depth))) for front in surfaces[:index]]
         for point, ends in enumerate(zip(laser, sensor, strict=True)):
             out = _leg(position, normal, ends[0], screens, retro)
-            back = (
-                out
-                if (ends[0] == ends[1]).all()
-                else _leg(position, normal, ends[1], screens, retro)
-            )
+            confocal = (ends[0] == ends[1]).all()
+            back = out if confocal else _leg(position, normal, ends[1], screens, retro)
             weight = strength * out[1] * back[1]
             cell = np.clip((out[0] + back[0]) / step * _CELLS_PER_BIN - 0.5, 0, cells)
             low, share = cell.astype(np.int64), cell % 1

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+Scalars: TypeAlias = dict[str, Float[Array, ""]]
 History: TypeAlias = dict[str, Float[Array, " iteration"]]
 # Called on the host with the iterations done and their total.
 Progress: TypeAlias = Callable[[int, int], None]
-_PIECE = 10
+_PIECE = 10  # Iterations between two reports.
 
 
 class Algorithm(NamedTuple):
@@ -27,7 +28,7 @@ class Algorithm(NamedTuple):
     """
 
     init: Callable[[Any, Any], Any]
-    step: Callable[[Any, Any, Any], tuple[Any, dict[str, Array]]]
+    step: Callable[[Any, Any, Any], tuple[Any, Scalars]]
     finish: Callable[[Any, Any, Any], Any]
     recorded: tuple[str, ...] = ("change", "residual")
 
@@ -40,22 +41,31 @@ def run(
     progress: Progress | None = None,
 ) -> tuple[Any, History]:
     """Runs an algorithm. Without `progress` this is pure: one graph with no host callback."""
-    # As float32 arrays, so that 1, 1.0 and a NumPy scalar all share one compiled program.
-    params = jax.tree.map(lambda v: v if isinstance(v, jax.core.Tracer) else np.float32(v), params)
+    params = as_float32(params)
     if progress is None:
         return _whole(algorithm, problem, params, iterations)
     progress(0, iterations)
-    state, pieces = _init(algorithm, problem, params), []
+    state = compiled(algorithm.init, problem, params)
+    history = {name: np.zeros(iterations, np.float32) for name in algorithm.recorded}
     for done in range(0, iterations, _PIECE):
         count = min(_PIECE, iterations - done)
-        state, history = _piece(algorithm, problem, params, state, count)
-        pieces.append({name: np.asarray(values)[:count] for name, values in history.items()})
+        state, piece = _piece(algorithm, problem, params, state, count)
+        for name, values in piece.items():
+            history[name][done : done + count] = np.asarray(values)[:count]
         progress(done + count, iterations)
-    joined = {
-        name: np.concatenate([np.empty(0, np.float32), *(p[name] for p in pieces)])
-        for name in algorithm.recorded
-    }
-    return _finish(algorithm, problem, params, state), jax.device_put(joined)
+    return compiled(algorithm.finish, problem, params, state), jax.device_put(history)
+
+
+def as_float32(params: Any) -> Any:
+    """Numbers as float32, so that 1, 1.0 and a NumPy scalar share one program; text as None."""
+    params = jax.tree.map(lambda v: None if isinstance(v, str) else v, params)
+    return jax.tree.map(lambda v: v if isinstance(v, jax.core.Tracer) else np.float32(v), params)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` as one program."""
+    return function(*arguments)
 
 
 def repeat(count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
@@ -82,9 +92,8 @@ def repeat(count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
 def _recording(algorithm: Algorithm, problem: Any, params: Any) -> Callable[[Any, Any], Any]:
     def body(k: Any, carry: tuple[Any, History]) -> tuple[Any, History]:
         state, scalars = algorithm.step(problem, params, carry[0])
-        return state, {
-            name: row.at[k].set(scalars[name].astype(row.dtype)) for name, row in carry[1].items()
-        }
+        rows = carry[1].items()
+        return state, {name: row.at[k].set(scalars[name].astype(row.dtype)) for name, row in rows}
 
     return body
 
@@ -101,16 +110,6 @@ def _whole(algorithm: Algorithm, problem: Any, params: Any, iterations: int) -> 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _init(algorithm: Algorithm, problem: Any, params: Any) -> Any:
-    return algorithm.init(problem, params)
-
-
-@functools.partial(jax.jit, static_argnums=0)
 def _piece(algorithm: Algorithm, problem: Any, params: Any, state: Any, count: int) -> Any:
     body = _recording(algorithm, problem, params)
     return jax.lax.fori_loop(0, count, body, (state, _blank(algorithm, _PIECE)))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _finish(algorithm: Algorithm, problem: Any, params: Any, state: Any) -> Any:
-    return algorithm.finish(problem, params, state)

@@ -1,47 +1,46 @@
-"""What `prepare` hands to `solve`."""
+"""What `prepare` hands to `solve`: a model of the scan, and one observation of it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from slct_jax._results.result import Settings, pytree_with_settings
-from slct_jax._transport.base import Scalar, Transient, Transport, on_device
+from slct_jax._capture import Capture
+from slct_jax._errors import check_shape
+from slct_jax._numerics.arrays import Real, Transient, Volume, matmul
+from slct_jax._numerics.pytrees import pytree, static
+from slct_jax._results.result import Settings
+from slct_jax._transport.base import Transport
 
-# Pixels a side for a sparse scan. Lengths in pixels were chosen on this grid.
-USUAL_SIDE = 64
+Prior: TypeAlias = Callable[[Float[Array, "x y z"], Array, Array, Array], Float[Array, "x y z"]]
 
 
+@pytree
 class Frame(NamedTuple):
-    """Where the unknown's box of voxels lies in the result, and its units.
+    """Where the unknown's box of voxels lies in the result.
 
     Attributes:
         x: the result's voxel centres in metres; likewise y and z.
-        corner: the x and y index of the box's first voxel.
         gain: albedo per unit of the unknown, which is scaled so that every depth echoes alike.
+        corner: the x and y index of the box's first voxel.
         spread: the standard deviation of a surface along z, in voxels.
-        grain: how much coarser noise makes the finest detail than the pixels and bins would.
+        correlation: the noise's correlation length, over the finest detail of pixels and bins.
     """
 
     x: Float[Array, " x"]
     y: Float[Array, " y"]
     z: Float[Array, " z"]
-    corner: Int[Array, " 2"]
     gain: Float[Array, " z"]
-    spread: Scalar
-    grain: Scalar
-
-    @classmethod
-    def whole(cls, x: Array, y: Array, z: Array, gain: Array) -> "Frame":
-        """The frame of an unknown that covers the whole result."""
-        return cls(
-            x, y, z, jax.device_put(np.zeros(2, np.int32)), gain, on_device(1.0), on_device(1.0)
-        )
+    corner: Int[Array | np.ndarray, " 2"] = np.zeros(2, np.int32)
+    spread: Real = 1.0
+    correlation: Real = 1.0
 
 
+@pytree
 class ConeFrame(NamedTuple):
     """The result's voxel centres in metres, and the map to them from an unknown on cells of z^2."""
 
@@ -51,10 +50,10 @@ class ConeFrame(NamedTuple):
     to_depth: Float[Array, "z cell"]
 
 
-@pytree_with_settings
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Problem:
-    """A prepared capture, as a pytree. Only the attributes below are public.
+    """A prepared capture, as a pytree. Only `with_capture` and the attributes below are public.
 
     Attributes:
         data: tau_0, the histograms as the solver sees them: gated, filtered and scaled. Use
@@ -66,30 +65,83 @@ class Problem:
         notes: what was assumed, repaired or found doubtful.
     """
 
-    data: Transient
-    method: str = ""
-    settings: Settings = dataclasses.field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    # S: each sample's weight, 0 where nothing was measured.
-    weight: Transient
-    # The data without a scene: a draw of noise, or on the light cone the ambient level.
-    noise: Transient
+    # The model, which follows from the geometry. `observer` turns a capture into the rest.
     operator: Transport
     frame: Any
+    observer: Any = None
+    # The observation. `weight` is S, and 0 where nothing was measured. `noise` is the data without
+    # a scene: a sample of noise, or on the light cone the ambient level. `unit` is the capture's
+    # value for 1 of `data`.
+    data: Transient
+    weight: Transient
+    noise: Transient
+    unit: Real = 1.0
+    # The user's prior, as a `jax.tree_util.Partial`.
+    prior: Prior | None = None
+    method: str = static(default="")
+    settings: Settings = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = static(default=())
+
+    def with_capture(self, capture: Capture) -> "Problem":
+        """This problem with another capture's photons. Nothing is planned or compiled again.
+
+        The noise, the ambient light and dead points are measured anew. The box of voxels, the band
+        and the notes stay, so prepare with `crop=False` and a `depth` if the scene may move.
+
+        Raises:
+            InputError: the capture has other wall points or bins, or holds no signal.
+        """
+        observation, measured = self.observer.observe(capture)
+        return dataclasses.replace(self, **observation, settings=self.settings | measured)
 
     def __repr__(self) -> str:
         return f"Problem({self.method}, data {getattr(self.data, 'shape', '?')})"
 
 
 def bare(problem: Problem) -> Problem:
-    """The arrays alone, so that captures of one shape share a compiled program."""
-    return dataclasses.replace(problem, method="", settings={}, notes=())
+    """What the solvers read and no more, so that captures of one shape share a compiled program."""
+    return dataclasses.replace(problem, observer=None, method="", settings={}, notes=())
 
 
-def predict(problem: Problem, volume: Float[Array, "x y z"]) -> Transient:
-    """A u, for the volume of a result of the default method."""
+def back_project(problem: Problem, residual: Transient) -> Volume:
+    """A^T S^2 residual."""
+    return problem.operator.adjoint(problem.weight**2 * residual)
+
+
+def placed(frame: Frame, box: Array, fill: Real = 0.0) -> Array:
+    """An (x, y, ...) array over the box, in its place on the result's grid."""
+    whole = jnp.full((len(frame.x), len(frame.y), *box.shape[2:]), fill, box.dtype)
+    corner = (*frame.corner, *jnp.zeros(box.ndim - 2, frame.corner.dtype))
+    return jax.lax.dynamic_update_slice(whole, box, corner)
+
+
+def as_volume(problem: Problem, unknown: Volume) -> Float[Array, "x y z"]:
+    """The default form's unknown as a result's volume."""
+    gain = problem.frame.gain * problem.unit
+    return placed(problem.frame, jnp.moveaxis(unknown * gain[:, None, None], 0, -1))
+
+
+def as_unknown(problem: Problem, volume: Float[Array, "x y z"]) -> Volume:
+    """The inverse of `as_volume`, which drops what lies outside the box."""
     frame, box = problem.frame, jax.eval_shape(problem.operator.adjoint, problem.data).shape
-    unknown = jnp.moveaxis(volume, -1, 0) / frame.gain[:, None, None]
-    return problem.operator.forward(
-        jax.lax.dynamic_slice(unknown, (0 * frame.corner[0], *frame.corner), box)
-    )
+    unknown = jnp.moveaxis(volume, -1, 0) / (frame.gain * problem.unit)[:, None, None]
+    return jax.lax.dynamic_slice(unknown, (0 * frame.corner[0], *frame.corner), box)
+
+
+def apply_prior(problem: Problem, unknown: Volume) -> Volume:
+    """The user's prior, which sees the axes (x, y, z) and the capture's units."""
+    frame = problem.frame
+
+    def applied(prior: Prior, volume: Array, z: Array) -> Float[Array, "x y z"]:
+        changed = prior(volume, frame.x, frame.y, z)
+        check_shape("The prior's output", changed, volume.shape)
+        return changed
+
+    if problem.prior is None:
+        return unknown
+    if isinstance(frame, Frame):
+        volume = applied(problem.prior, as_volume(problem, unknown), frame.z)
+        return jnp.maximum(as_unknown(problem, volume), 0)
+    z = matmul(frame.z, frame.to_depth) / frame.to_depth.sum(axis=0)
+    volume = applied(problem.prior, jnp.moveaxis(unknown, 0, -1) * problem.unit, z)
+    return jnp.moveaxis(volume, -1, 0) / problem.unit

@@ -8,35 +8,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.projection import lift_soft, project_peaks
+from slct_jax._numerics.proximal import Momentum, safe_divide
+from slct_jax._numerics.pytrees import pytree
+from slct_jax._numerics.stencils import blur_lateral, gradient
+from slct_jax._numerics.surface import FAINTEST, USUAL_SIDE, front_surface, largest_rise
 from slct_jax._results.result import Result
-from slct_jax._solver.loop import Algorithm
+from slct_jax._solver import steps
+from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import Params
-from slct_jax._solver.problem import USUAL_SIDE, Frame, Problem
-from slct_jax._solver.projection import lift_soft, project_peaks
-from slct_jax._solver.proximal import Momentum, relative_change, safe_divide
-from slct_jax._solver.readout import FAINTEST, largest_rise, read_surface
-from slct_jax._solver.sparse import measure_fit, measure_scales, relative_residual, sparse_volume
-from slct_jax._solver.stencils import blur_lateral, gradient
-from slct_jax._solver.steps import (
-    AlbedoState,
-    DepthState,
-    albedo_step,
-    depth_step,
-    transient_step,
-    volume_step,
-)
-from slct_jax._transport.base import Scalar
+from slct_jax._solver.problem import Frame, Problem, apply_prior, back_project
+from slct_jax._solver.readout import read_result
+from slct_jax._solver.sparse import iteration_record, measure_scales, sparse_volume
+from slct_jax._solver.steps import AlbedoState, DepthState
 
-ITERATIONS = 50
-_START_ITERATIONS = 20
-_LAYERS = 2
+ITERATIONS, _START_ITERATIONS = 50, 20  # More change no picture.
+_LAYERS = 2  # Surfaces in a column: an object, and what it partly hides.
 # The L1 weight removes noise up to this many standard deviations, and the surface prior the rest.
 _NOISE_DEVIATIONS = 0.8
 # The noisier the albedo map, the more the prior counts, the less sure a depth is, and the brighter
 # a surface must be to be believed. `_NOISY` is about where the noise starts to show in a picture.
 _NOISY, _NOISIEST = 0.005, 5.0
 _LAM_PER_NOISE, _SMOOTHNESS_PER_NOISE, _FAINTEST_PER_NOISE = 2.25, 0.65, 0.27
-_SHARPEST_SPREAD, _WIDEST_SPREAD = 0.5, 1.3
+_SHARPEST_SPREAD, _SPREAD_PER_NOISE, _WIDEST_SPREAD, _HIGHEST_FAINTEST = 0.5, 2.0, 1.3, 0.5
 # Shares of the brightest albedo: from the first, a column's depth is fully trusted; below the
 # second, the column is empty.
 _TRUSTED, _EMPTY = 0.3, 0.02
@@ -44,6 +39,7 @@ _TRUSTED, _EMPTY = 0.3, 0.02
 _NEW_SURFACE = 2.5
 
 
+@pytree
 class Weights(NamedTuple):
     """The parameters with the noise's share added. All but `gamma` and `norm` are unit-free."""
 
@@ -56,6 +52,7 @@ class Weights(NamedTuple):
     faintest: Scalar
 
 
+@pytree
 class State(NamedTuple):
     """u, and D and I for each layer along a leading axis."""
 
@@ -72,71 +69,57 @@ def init(problem: Problem, params: Params) -> State:
     volume = sparse_volume(problem, scales, gamma, _START_ITERATIONS)
     albedo, depth = project_peaks(volume, params.p, _LAYERS)
     # What noise adds to a voxel in one gradient step, against the brightest albedo. Neighbouring
-    # pixels within one square grain of detail share their noise, so averaging needs more of them.
+    # pixels within one correlation length share their noise, so averaging needs more of them.
     noise = safe_divide(scales.noise_level.mean(), scales.norm * _brightest(albedo))
-    noise = params.noise_weight * noise * problem.frame.grain**2 / _NOISY
+    noise = params.noise_weight * noise * problem.frame.correlation**2 / _NOISY
     noise = jnp.minimum(noise, _NOISIEST)
     # Finer pixels do not make an object any less sure.
-    doubt = noise * min(USUAL_SIDE**2 / (len(problem.frame.x) * len(problem.frame.y)), 1)
+    pixel_noise = noise * min(USUAL_SIDE**2 / (len(problem.frame.x) * len(problem.frame.y)), 1)
+    spread = jnp.minimum(_SHARPEST_SPREAD + _SPREAD_PER_NOISE * noise, _WIDEST_SPREAD)
     weights = Weights(
         gamma=gamma,
         norm=scales.norm,
         sparsity=safe_divide(gamma.mean(), scales.echo.max()),
         lam=params.lam * (1 + _LAM_PER_NOISE * noise),
         smoothness=_SMOOTHNESS_PER_NOISE * noise,
-        spread=problem.frame.spread * jnp.minimum(_SHARPEST_SPREAD + 2 * noise, _WIDEST_SPREAD),
-        faintest=jnp.clip(_FAINTEST_PER_NOISE * doubt, FAINTEST, 0.5),
+        spread=problem.frame.spread * spread,
+        faintest=jnp.clip(_FAINTEST_PER_NOISE * pixel_noise, FAINTEST, _HIGHEST_FAINTEST),
     )
-    return State(
-        Momentum.at(volume),
-        jax.vmap(DepthState.at)(depth),
-        jax.vmap(AlbedoState.at)(albedo),
-        weights,
-    )
+    layers = jax.vmap(DepthState.at)(depth), jax.vmap(AlbedoState.at)(albedo)
+    return State(Momentum.at(volume), *layers, weights)
 
 
-def step(problem: Problem, params: Params, state: State) -> tuple[State, dict[str, Array]]:
+def step(problem: Problem, params: Params, state: State) -> tuple[State, Scalars]:
     """One iteration: tau, D, I, u."""
     weights, frame, volume = state.weights, problem.frame, state.volume.current
     # At the extrapolated point, so that A u-bar - tau vanishes wherever nothing was scanned.
     predicted = problem.operator.forward(state.volume.extrapolated)
-    transient = transient_step(predicted, problem.data, problem.weight > 0, params.rho)
+    transient = steps.transient_step(predicted, problem.data, problem.weight > 0, params.rho)
 
     peak_albedo, peak_depth = project_peaks(volume, params.p, _LAYERS)
     top = _brightest(peak_albedo)
     smooth_depth = functools.partial(_layer_depth, params=params, frame=frame)
     depth = jax.vmap(smooth_depth)(state.depth, peak_depth, safe_divide(peak_albedo, top))
     smooth_albedo = functools.partial(
-        albedo_step, eta=params.eta * top, r3=params.r3, smoothness=weights.smoothness
+        steps.albedo_step, eta=params.eta * top, r3=params.r3, smoothness=weights.smoothness
     )
     albedo = jax.vmap(smooth_albedo)(state.albedo, peak_albedo)
 
-    moved = volume_step(
-        state.volume,
-        problem.operator.adjoint(problem.weight**2 * (predicted - transient)),
-        lift_soft(albedo.albedo, depth.depth, len(volume), weights.spread),
-        gamma=weights.gamma,
-        lam=weights.lam * weights.norm,
-        norm=weights.norm,
-        nonnegative=True,
-    )
-    record = {
-        "change": relative_change(moved.current, volume),
-        "residual": relative_residual(problem, predicted),
-    }
-    return State(moved, depth, albedo, weights), record
+    descent = back_project(problem, predicted - transient)
+    surface = lift_soft(albedo.albedo, depth.depth, len(volume), weights.spread)
+    pull = weights.lam * weights.norm, surface
+    new = steps.volume_step(state.volume, descent, weights.gamma, weights.norm, pull)
+    new = apply_prior(problem, new)
+    record = iteration_record(problem, new, volume, predicted)
+    return State(state.volume.moved_to(new), depth, albedo, weights), record
 
 
 def finish(problem: Problem, _: Params, state: State) -> Result:
     """The maps come from the regularised D and I."""
-    volume = state.volume.current
-    return dataclasses.replace(
-        read_surface(
-            volume, state.albedo.albedo, state.depth.depth, problem.frame, state.weights.faintest
-        ),
-        fit=measure_fit(problem, problem.operator.forward(volume)),
-        settings={f"{name}_used": getattr(state.weights, name) for name in Weights._fields[2:]},
-    )
+    frame, layers = problem.frame, (state.albedo.albedo, state.depth.depth)
+    surface = front_surface(*layers, frame[:3], frame.gain * problem.unit, state.weights.faintest)
+    used = {f"{name}_used": getattr(state.weights, name) for name in Weights._fields[2:]}
+    return dataclasses.replace(read_result(problem, state.volume.current, surface), settings=used)
 
 
 SLCT = Algorithm(init, step, finish)
@@ -158,10 +141,10 @@ def _layer_depth(
     spacing = frame.z[1] - frame.z[0]
     there = blur_lateral(brightness) > _EMPTY
     joined = jnp.stack([there & jnp.roll(there, -1, axis) for axis in (0, 1)])
-    joined &= jnp.abs(gradient(depth)) * spacing < largest_rise(frame)
+    joined &= jnp.abs(gradient(depth)) * spacing < largest_rise(frame[:3])
     # A data term weighted by c, majorised at the current D so that the FFT still solves it.
     confidence = jnp.minimum(brightness / _TRUSTED, 1)
-    return depth_step(
+    return steps.depth_step(
         state._replace(depth=depth),
         depth + confidence * (peak - depth),
         params.r1,

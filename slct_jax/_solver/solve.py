@@ -1,14 +1,16 @@
-"""The pure entry point."""
+"""The pure entry points: `solve`, and the three functions that it is made of."""
 
 import dataclasses
 from typing import Any
 
+import jax
+
 from slct_jax._errors import InputError, check_count
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
-from slct_jax._solver.loop import Algorithm, Progress, run
-from slct_jax._solver.params import PaperParams, Params, check_params
-from slct_jax._solver.problem import Problem, bare
+from slct_jax._solver.loop import Algorithm, Progress, as_float32, compiled, run
+from slct_jax._solver.params import AnyParams, PaperParams, Params, check_params
+from slct_jax._solver.problem import Prior, Problem, bare
 
 MAX_ITERATIONS = 1_000_000
 FORMS: dict[str, tuple[Algorithm, Any, int]] = {
@@ -18,7 +20,11 @@ FORMS: dict[str, tuple[Algorithm, Any, int]] = {
 
 
 def solve(
-    problem: Problem, params: Params | PaperParams | None = None, *, iterations: int | None = None
+    problem: Problem,
+    params: AnyParams = None,
+    *,
+    iterations: int | None = None,
+    prior: Prior | None = None,
 ) -> Result:
     """Runs SLCT as one compiled graph. It is pure: `jit`, `vmap`, `grad` and `export` work on it.
 
@@ -27,13 +33,34 @@ def solve(
         params: `Params`, or `PaperParams` for a problem prepared with method="slct-paper". A new
             value never recompiles.
         iterations: static; 50 by default, or the paper's 120.
+        prior: a pure function (volume, x, y, z) -> volume, applied after each u step. The volume
+            has the axes (x, y, z) and the scale of the result's; x, y and z are in metres.
     """
     algorithm, params, count = checked_form(problem, params, iterations)
-    return run_to_result(algorithm, problem, params, count)
+    return run_to_result(algorithm, _with_prior(problem, prior), params, count)
+
+
+def init(problem: Problem, params: AnyParams = None) -> Any:
+    """The state that `solve` starts from: a pytree for `step` and `finish`, and else private."""
+    algorithm, params, _ = checked_form(problem, params)
+    return compiled(algorithm.init, bare(problem), as_float32(params))
+
+
+def step(problem: Problem, params: AnyParams, state: Any, *, prior: Prior | None = None) -> Any:
+    """The state after one more iteration of `solve`: tau, D, I, u, and then `prior`."""
+    algorithm, params, _ = checked_form(problem, params)
+    return compiled(algorithm.step, bare(_with_prior(problem, prior)), as_float32(params), state)[0]
+
+
+def finish(problem: Problem, params: AnyParams, state: Any) -> Result:
+    """The result for any state. It is `solve`'s, without the history."""
+    algorithm, params, _ = checked_form(problem, params)
+    result = compiled(algorithm.finish, bare(problem), as_float32(params), state)
+    return _labelled(result, problem, params._asdict())
 
 
 def checked_form(
-    problem: Problem, params: Any, iterations: int | None
+    problem: Problem, params: Any, iterations: int | None = None
 ) -> tuple[Algorithm, Any, int]:
     """The problem's algorithm, with checked parameters and iterations or else their defaults."""
     if not isinstance(problem, Problem):
@@ -41,13 +68,13 @@ def checked_form(
     algorithm, kind, usual = FORMS[problem.method]
     params = kind() if params is None else params
     if not isinstance(params, kind):
-        raise InputError(
-            f"The method {problem.method} takes {kind.__name__}, not {type(params).__name__}."
-        )
-    count = (
-        usual if iterations is None else check_count("iterations", iterations, 0, MAX_ITERATIONS)
-    )
-    return algorithm, check_params(params), count
+        raise InputError(f"{problem.method} takes {kind.__name__}, not {type(params).__name__}.")
+    return algorithm, check_params(params), checked_iterations(iterations, usual)
+
+
+def checked_iterations(given: int | None, usual: int) -> int:
+    """The user's count of iterations, or else the method's."""
+    return usual if given is None else check_count("iterations", given, 0, MAX_ITERATIONS)
 
 
 def run_to_result(
@@ -58,11 +85,21 @@ def run_to_result(
     progress: Progress | None = None,
 ) -> Result:
     """Runs any algorithm, and records in its result how that came about."""
-    numbers = params._replace(
-        **{k: None for k, v in params._asdict().items() if isinstance(v, str)}
-    )
-    result, history = run(algorithm, bare(problem), numbers, iterations, progress)
-    settings = {**problem.settings, **params._asdict(), "iterations": iterations, **result.settings}
-    return dataclasses.replace(
-        result, history=history, method=problem.method, settings=settings, notes=problem.notes
-    )
+    result, history = run(algorithm, bare(problem), params, iterations, progress)
+    result = dataclasses.replace(result, history=history)
+    return _labelled(result, problem, params._asdict() | {"iterations": iterations})
+
+
+def _labelled(result: Result, problem: Problem, given: dict[str, Any]) -> Result:
+    used = problem.settings | given | result.settings
+    return dataclasses.replace(result, method=problem.method, settings=used, notes=problem.notes)
+
+
+def _with_prior(problem: Problem, prior: Prior | None) -> Problem:
+    """As a pytree, so that the same function, with any bound arrays, is compiled once."""
+    if prior is None:
+        return problem
+    if not callable(prior):
+        raise InputError(f"prior is a {type(prior).__name__}; give a function (volume, x, y, z).")
+    bound = isinstance(prior, jax.tree_util.Partial)
+    return dataclasses.replace(problem, prior=prior if bound else jax.tree_util.Partial(prior))

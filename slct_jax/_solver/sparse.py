@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from slct_jax._solver.problem import Problem
-from slct_jax._solver.proximal import Real, safe_divide, safe_sqrt
+from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume, matmul
+from slct_jax._numerics.proximal import relative_change, safe_divide, safe_sqrt
+from slct_jax._solver.loop import Scalars
+from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.steps import fista_start
-from slct_jax._transport.base import Scalar, Transient, Volume, matmul, squared_norm
+from slct_jax._transport.base import squared_norm
 
 # Power iteration approaches the norm from below; FISTA tolerates a step up to 4/3 too long.
-_POWER_ITERATIONS = 5
-_NORM_MARGIN = 1.15
+_POWER_ITERATIONS, _NORM_MARGIN = 5, 1.15
+_NOISE_DEPTHS = 5  # The noise's level is averaged over about this many voxels either side.
+_NOISE_ERROR = 0.02  # The noise's energy is known to this share, which bounds `explained`.
 
 
 class Scales(NamedTuple):
@@ -38,52 +41,47 @@ class Scales(NamedTuple):
 
 def measure_scales(problem: Problem) -> Scales:
     """Two back-projections and a few power iterations."""
-    operator, weight = problem.operator, problem.weight
-    echo, noise = jax.lax.map(
-        operator.adjoint, jnp.stack([problem.data, problem.noise]) * weight[None] ** 2
-    )  # type: ignore[list-item]
+    both = jnp.stack([problem.data, problem.noise])
+    echo, noise = jax.lax.map(lambda values: back_project(problem, values), both)
     depth = jnp.arange(len(echo), dtype=echo.dtype)
-    nearby = jnp.exp(-0.5 * ((depth[:, None] - depth[None]) / 5) ** 2)
-    variance = matmul(nearby, (noise**2).mean(axis=(1, 2))[:, None]) / nearby.sum(
-        axis=1, keepdims=True
-    )
+    nearby = jnp.exp(-0.5 * ((depth[:, None] - depth[None]) / _NOISE_DEPTHS) ** 2)
+    variance = matmul(nearby, (noise**2).mean(axis=(1, 2))) / nearby.sum(axis=1)
     # The strongest modes are smooth across the wall and within the band along z. This start holds
     # every depth frequency, and depends on no data, so neither does the step size.
-    start = jnp.broadcast_to(
-        jnp.cos(depth**2 * (jnp.pi / 2 / len(depth)))[:, None, None], echo.shape
-    )
-    norm = _NORM_MARGIN * squared_norm(operator, weight, start, _POWER_ITERATIONS)
-    return Scales(echo, noise, safe_sqrt(variance)[..., None], norm)
+    start = jnp.cos(depth**2 * (jnp.pi / 2 / len(depth)))[:, None, None] * jnp.ones_like(echo)
+    norm = squared_norm(problem.operator, problem.weight, start, _POWER_ITERATIONS)
+    return Scales(echo, noise, safe_sqrt(variance)[:, None, None], _NORM_MARGIN * norm)
 
 
 def sparse_volume(problem: Problem, scales: Scales, gamma: Real, iterations: int) -> Volume:
     """argmin |S(Au - tau_0)|^2 / 2 + gamma |u|_1 over u >= 0."""
 
     def data_gradient(volume: Volume) -> Volume:
-        return problem.operator.adjoint(
-            problem.weight**2 * (problem.operator.forward(volume) - problem.data)
-        )
+        return back_project(problem, problem.operator.forward(volume) - problem.data)
 
-    return fista_start(data_gradient, scales.echo, gamma, scales.norm, iterations, nonnegative=True)
+    return fista_start(data_gradient, scales.echo, gamma, scales.norm, iterations)
 
 
 def relative_residual(problem: Problem, predicted: Transient) -> Scalar:
     """|S(Au - tau_0)| / |S tau_0|."""
-    return safe_sqrt(
-        safe_divide(_energy(problem, predicted - problem.data), _energy(problem, problem.data))
-    )
+    left, total = _energy(problem, predicted - problem.data), _energy(problem, problem.data)
+    return safe_sqrt(safe_divide(left, total))
 
 
-def measure_fit(problem: Problem, predicted: Transient) -> dict[str, Scalar]:
+def iteration_record(problem: Problem, new: Volume, old: Volume, predicted: Transient) -> Scalars:
+    """What every iterative method adds to its history."""
+    return {"change": relative_change(new, old), "residual": relative_residual(problem, predicted)}
+
+
+def measure_fit(problem: Problem, predicted: Transient) -> Scalars:
     """How well `predicted` explains the data, within the band.
 
     `residual_over_noise` is the residual's norm over that of noise alone, and 1 at best.
     `explained` is the share of the data's energy above the noise that the result accounts for.
     """
     left, total = _energy(problem, predicted - problem.data), _energy(problem, problem.data)
-    noise = _energy(problem, problem.noise)  # type: ignore[arg-type]
-    # The noise's energy is itself known to a few per cent, which bounds the denominator.
-    explained = safe_divide(total - left, jnp.maximum(total - noise, 0.02 * noise))
+    noise = _energy(problem, problem.noise)
+    explained = safe_divide(total - left, jnp.maximum(total - noise, _NOISE_ERROR * noise))
     return {
         "residual_over_noise": safe_sqrt(safe_divide(left, noise)),
         "explained": jnp.clip(explained, 0, 1),

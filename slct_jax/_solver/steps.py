@@ -6,22 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from slct_jax._numerics import stencils
+from slct_jax._numerics.arrays import Real, Transient, Volume
+from slct_jax._numerics.proximal import Momentum, length, safe_divide, shrink, soft_threshold
+from slct_jax._numerics.pytrees import pytree
+from slct_jax._numerics.stencils import divergence, fft_solve, gradient, hessian, laplacian_symbol
 from slct_jax._solver.loop import repeat
-from slct_jax._solver.proximal import Momentum, Real, length, safe_divide, shrink, soft_threshold
-from slct_jax._solver.stencils import (
-    divergence,
-    fft_solve,
-    gradient,
-    hessian,
-    laplacian_symbol,
-    second_divergence,
-)
-from slct_jax._transport.base import Transient, Volume
 
 # The paper sweeps r1, r2 and r3 from 0, where thresholds such as alpha / r1 have no value.
 _LEAST_PENALTY = 1e-6
 
 
+@pytree
 class DepthState(NamedTuple):
     """D in voxels, and the multipliers Lambda_1 and Lambda_2."""
 
@@ -35,6 +31,7 @@ class DepthState(NamedTuple):
         return cls(depth, *(jnp.zeros((n, *depth.shape), depth.dtype) for n in (2, 3)))
 
 
+@pytree
 class AlbedoState(NamedTuple):
     """I, and the multiplier Lambda_3."""
 
@@ -53,16 +50,13 @@ def fista_start(
     gamma: Real,
     norm: Real,
     iterations: int,
-    *,
-    nonnegative: bool,
+    nonnegative: bool = True,
 ) -> Volume:
     """u^0 = argmin |SAu - tau_0|^2 / 2 + gamma |u|_1, by FISTA from zero; `norm` is |SA|^2."""
 
     def step(_: int, state: Momentum) -> Momentum:
         descent = data_gradient(state.extrapolated)
-        return volume_step(
-            state, descent, 0.0, gamma=gamma, lam=0.0, norm=norm, nonnegative=nonnegative
-        )
+        return state.moved_to(volume_step(state, descent, gamma, norm, nonnegative=nonnegative))
 
     return repeat(iterations, step, Momentum.at(jnp.zeros_like(like))).current
 
@@ -117,18 +111,13 @@ def depth_step(
     slope = gradient(depth)
     joined = jnp.ones(slope.shape, bool) if joined is None else joined
     across, up = joined
-    bent = jnp.stack(
-        [
-            across & jnp.roll(across, 1, 0),
-            across & up & jnp.roll(across, -1, 1),
-            up & jnp.roll(up, 1, 1),
-        ]
-    )
+    twisted = across & up & jnp.roll(across, -1, 1)
+    bent = jnp.stack([across & jnp.roll(across, 1, 0), twisted, up & jnp.roll(up, 1, 1)])
     alpha, beta = shape_weights(slope * aspect, joined)
     v = _shrink_where(joined, slope + first / r1, strength * alpha / r1)
     w = _shrink_where(bent, hessian(depth) + second / r2, strength * beta / r2)
     symbol = laplacian_symbol(depth.shape)
-    right = target - divergence(r1 * v - first) + second_divergence(r2 * w - second)
+    right = target - divergence(r1 * v - first) + stencils.second_divergence(r2 * w - second)
     depth = fft_solve(right, 1 + r1 * symbol + r2 * symbol**2)
     return DepthState(depth, first + r1 * (gradient(depth) - v), second + r2 * (hessian(depth) - w))
 
@@ -154,20 +143,20 @@ def albedo_step(
 def volume_step(
     state: Momentum,
     data_gradient: Volume,
-    surface: Volume | float,
-    *,
     gamma: Real,
-    lam: Real,
     norm: Real,
-    nonnegative: bool,
-) -> Momentum:
-    """u = shrink(u-bar - t [A^T(A u-bar - tau) + lam (u-bar - surface)], gamma t), with momentum.
+    pull: tuple[Real, Real] = (0.0, 0.0),
+    nonnegative: bool = True,
+) -> Volume:
+    """u = shrink(u-bar - t [A^T(A u-bar - tau) + lam (u-bar - surface)], gamma t).
 
-    `data_gradient` is A^T(A u-bar - tau), `surface` is P-dagger(I, D), and t = 1 / (norm + lam).
+    `data_gradient` is A^T(A u-bar - tau), t = 1 / (norm + lam), and `pull` is lam and the surface
+    P-dagger(I, D).
     """
+    lam, surface = pull
     t = safe_divide(1.0, jnp.asarray(norm + lam))
     moved = state.extrapolated - t * (data_gradient + lam * (state.extrapolated - surface))
-    return state.moved_to(soft_threshold(moved, gamma * t, nonnegative=nonnegative))
+    return soft_threshold(moved, gamma * t, nonnegative=nonnegative)
 
 
 def _shrink_where(

@@ -5,16 +5,20 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+
 from slct_jax import metrics
 from slct_jax._capture import Capture, check_capture, is_flat, subsample
-from slct_jax._errors import check_choice
+from slct_jax._errors import InputError, check_choice
 from slct_jax._methods.reconstruct import reconstruct, suited_to
 from slct_jax._methods.registry import METHODS
-from slct_jax._prepare.plan import OPTION_NAMES, Options, make_plan
+from slct_jax._prepare.options import checked_options
+from slct_jax._prepare.plan import make_plan
 from slct_jax._results.result import Result
 
 # A run quicker than this is mostly compilation, so it is timed again.
 _RERUN_SECONDS = 15.0
+_Method = str | Callable[[Capture], Result]
 
 
 class Comparison(NamedTuple):
@@ -35,7 +39,7 @@ class Comparison(NamedTuple):
 
 def compare(
     capture: Capture,
-    methods: Sequence[str],
+    methods: Sequence[_Method],
     *,
     scans: Sequence[int | None] = (None,),
     reference: Result | None = None,
@@ -46,20 +50,19 @@ def compare(
 
     Args:
         capture: the full scan.
-        methods: names, as for `reconstruct`.
+        methods: names, as for `reconstruct`, or functions from a capture to a `Result`.
         scans: sizes for `subsample`; None is every point.
         reference: the truth. By default the phasor field of the full scan, as in the paper.
         progress: called with the runs done and their total.
-        **options: keywords of `prepare`.
+        **options: keywords of `prepare`, for the named methods and the reference.
     """
     check_capture(capture)
-    for name in options:
-        check_choice("The option", name, OPTION_NAMES)
+    checked_options(options)
     captures = [capture if scan is None else subsample(capture, scan) for scan in scans]
+    smallest = min(captures, key=lambda part: part.histograms.size)
     for method in methods:  # Every refusal comes before the first run.
-        suited_to(
-            check_choice("method", method, METHODS), min(captures, key=lambda c: c.histograms.size)
-        )
+        if not callable(method):
+            suited_to(check_choice("method", method, METHODS), smallest)
     if reference is None:
         reference = full_scan_reference(capture, **options)
     comparison = Comparison(reference, [], [])
@@ -69,29 +72,18 @@ def compare(
                 progress(len(comparison.rows), len(scans) * len(methods))
             result, first = _timed(part, method, options)
             again = _timed(part, method, options)[1] if first < _RERUN_SECONDS else first
-            scores = {
-                name: float(value)
-                for name, value in sorted(
-                    metrics.score(plain(result), plain(reference)).items(), reverse=True
-                )
-            }
+            scores = metrics.score(plain(result), plain(reference))
+            row: dict[str, Any] = {"method": result.method, "scan": scan or 0}
+            row |= {name: float(scores[name]) for name in sorted(scores, reverse=True)}
             comparison.results.append(result)
-            comparison.rows.append(
-                {
-                    "method": method,
-                    "scan": scan or 0,
-                    **scores,
-                    "seconds": again,
-                    "first_seconds": first,
-                }
-            )
+            comparison.rows.append(row | {"seconds": again, "first_seconds": first})
     return comparison
 
 
 def full_scan_reference(capture: Capture, **options: Any) -> Result:
     """The phasor field of every point; on a curved wall, where that does not apply, `fbp`."""
     if options.get("depth") is None:  # Found from all the points, by the exact model.
-        options = {**options, "depth": make_plan(capture, Options(**options)).depth}
+        options = {**options, "depth": make_plan(capture, checked_options(options)).depth}
     return reconstruct(capture, "phasor" if is_flat(capture) else "fbp", **options)
 
 
@@ -103,7 +95,11 @@ def plain(result: Result) -> Result:
     )
 
 
-def _timed(capture: Capture, method: str, options: dict[str, Any]) -> tuple[Result, float]:
+def _timed(capture: Capture, method: _Method, options: dict[str, Any]) -> tuple[Result, float]:
     start = time.perf_counter()
-    result = reconstruct(capture, method, **options)
-    return result, time.perf_counter() - start
+    result = method(capture) if callable(method) else reconstruct(capture, method, **options)
+    name = getattr(getattr(method, "func", method), "__name__", str(method))
+    if not isinstance(result, Result):
+        raise InputError(f"{name} returned a {type(result).__name__}; use Result.from_volume.")
+    jax.block_until_ready(result)
+    return dataclasses.replace(result, method=name), time.perf_counter() - start

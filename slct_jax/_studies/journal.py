@@ -11,48 +11,57 @@ import numpy as np
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, check_output
 from slct_jax._studies.table import write_csv
+from slct_jax._version import __version__
 
 Columns: TypeAlias = dict[str, np.ndarray]
+# Text, so that a spreadsheet does not read a number. Each release has its own.
+_PREFIX = f"v{__version__}-"
 
 
 def fingerprint(*inputs: Any) -> str:
     """Identifies a study, so that rows from another one are never taken for its own."""
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(__version__.encode())
     for leaf in jax.tree.leaves(inputs):
         digest.update(np.asarray(leaf).tobytes())
-    return "s" + digest.hexdigest()[:12]  # The letter keeps a spreadsheet from reading a number.
+    return _PREFIX + digest.hexdigest()[:12]
 
 
-def read_journal(path: PathLike, study: str, names: list[str], table: np.ndarray) -> np.ndarray:
-    """Fills `table` (member, name) with the finished rows, and returns which those are."""
-    done = np.zeros(len(table), dtype=bool)
+def read_journal(
+    path: PathLike, study: str, grid: Columns, names: list[str], table: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Fills `table` (member, name) with the finished rows, and returns which those are.
+
+    It also returns whether they are known to be this study's. Another release's fingerprint cannot
+    tell, so the caller must solve some of them again.
+    """
+    done, studies = np.zeros(len(table), dtype=bool), set[Any]()
     if not check_output(path).exists():
-        return done
+        return done, True
     try:
         with Path(path).open(newline="", encoding="utf-8-sig") as stream:
             for row in csv.DictReader(stream):
-                member = int(row["member"])
-                if row["study"] != study or member < 0 or None in row:
-                    raise ValueError(row)
+                member = range(len(table)).index(int(row["member"]))
                 table[member], done[member] = [float(row[name]) for name in names], True
-        if not done.any():
-            raise ValueError(path)
-    except (ValueError, KeyError, IndexError, TypeError, csv.Error, OSError):
-        raise InputError(
-            f"{path} holds something other than this sweep, or was edited; give another name, "
-            "or delete it to start afresh."
-        ) from None
-    return done
+                same = all(np.isclose(float(row[k]), v[member], atol=0) for k, v in grid.items())
+                studies.add(row["study"] if same and None not in row else None)
+        (found,) = studies
+        if found == study or not found.startswith(_PREFIX):
+            return done, found == study
+    except (ValueError, KeyError, TypeError, AttributeError, csv.Error, OSError):
+        pass
+    raise other_study(path)
+
+
+def other_study(path: PathLike | None) -> InputError:
+    """The refusal to go on with a table."""
+    return InputError(
+        f"{path} holds something other than this sweep, or was edited; give another name, "
+        "or delete it to start afresh."
+    )
 
 
 def write_journal(path: PathLike, study: str, columns: Columns, done: np.ndarray) -> None:
     """Writes the finished rows, whole or not at all."""
-    rows = [
-        {
-            "member": int(k),
-            **{name: float(values[k]) for name, values in columns.items()},
-            "study": study,
-        }
-        for k in np.flatnonzero(done)
-    ]
-    write_csv(rows, path)
+    named = {"member": np.arange(len(done)), **columns}
+    rows = [{name: v[k].item() for name, v in named.items()} for k in np.flatnonzero(done)]
+    write_csv([row | {"study": study} for row in rows], path)

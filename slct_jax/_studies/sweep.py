@@ -17,27 +17,30 @@ from numpy.typing import ArrayLike
 from slct_jax import metrics
 from slct_jax._errors import InputError, check_count
 from slct_jax._files import PathLike
+from slct_jax._options import make_options
 from slct_jax._prepare.memory import memory_bytes
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, run
-from slct_jax._solver.params import PaperParams, Params, make_params
+from slct_jax._solver.params import AnyParams
 from slct_jax._solver.problem import Problem, bare
 from slct_jax._solver.solve import checked_form
 from slct_jax._studies.compare import plain
-from slct_jax._studies.journal import fingerprint, read_journal, write_journal
+from slct_jax._studies.journal import Columns, fingerprint, other_study, read_journal, write_journal
 
 MAX_MEMBERS = 100_000
 _SCORES = ("psnr", "ssim", "iou", "depth_mm", "normal_deg")
 # Beyond this many members a device gains nothing more, and less is lost to an interruption.
-_MOST_PER_DEVICE = {"cpu": 10}
-_MOST_PER_ACCELERATOR = 50
+_MOST_PER_CPU, _MOST_PER_ACCELERATOR = 10, 50
+_VOXEL_BYTES, _OPERATOR_COPIES = 160, 8  # A member's few dozen volumes, and its temporaries.
+_BLOW_UP = 10  # A relative residual. An empty volume leaves 1.
+_SAME_ROW = 0.01  # Releases that agree to this share have solved the same problem.
 
 
 def sweep(
     problem: Problem,
     grid: Mapping[str, ArrayLike],
     *,
-    params: Params | PaperParams | None = None,
+    params: AnyParams = None,
     reference: Result | None = None,
     iterations: int | None = None,
     batch_size: int | None = None,
@@ -73,46 +76,36 @@ def sweep(
     reference = None if reference is None else plain(reference)
     names = ["residual", "change", *(_SCORES if reference else ()), "diverged"]
     table = np.full((len(members), len(names)), np.nan, np.float32)
-    study = fingerprint(
-        problem.data,
-        problem.weight,
-        problem.frame,
-        (list(axes), members, base),
-        count,
-        reference,
-        problem.settings["jitter_seconds"],
-    )
-    done = _resumed(path, study, names, table)
-
-    def columns() -> dict[str, np.ndarray]:
-        return dict(zip(axes, members.T, strict=True)) | dict(zip(names, table.T, strict=True))
-
+    study = fingerprint(bare(problem), list(axes), members, base, count, reference)
+    swept = dict(zip(axes, members.T, strict=True))
+    done, vouched = _resumed(path, study, swept, names, table)
+    columns = swept | dict(zip(names, table.T, strict=True))  # Views, which fill with the table.
     mesh = Mesh(np.array(jax.devices()), ("member",))
     size = _batch_size(problem, len(members), mesh.size, batch_size) * mesh.size
-    shared = jax.tree.map(
-        lambda leaf: _spread(leaf, mesh, PartitionSpec()), (bare(problem), reference, base)
-    )
-    waiting = np.flatnonzero(~done)
+    shared = jax.tree.map(lambda leaf: _spread(leaf, mesh), (bare(problem), reference, base))
+
+    def solved(batch: np.ndarray) -> Float[np.ndarray, "member output"]:
+        # A short batch is filled up with repeats, so that it needs no program of its own.
+        chosen = members[np.resize(batch, size)].astype(np.float32).T
+        values = {name: _spread(chosen[k], mesh, "member") for k, name in enumerate(axes)}
+        rows = _run_batch(algorithm, count, mesh, shared, values)
+        return np.asarray(rows.addressable_data(0))[: len(batch)]
+
+    sample, waiting = np.flatnonzero(done)[:size], np.flatnonzero(~done)
+    if not vouched and not np.allclose(solved(sample), table[sample], _SAME_ROW, equal_nan=True):
+        raise other_study(path)
     for first in range(0, len(waiting), size):
         if progress:
             progress(int(done.sum()), len(done))
         batch = waiting[first : first + size]
-        # A short last batch is filled up with repeats, so that it needs no program of its own.
-        chosen = members[np.resize(batch, size)].astype(np.float32).T
-        swept = {
-            name: _spread(values, mesh, PartitionSpec("member"))
-            for name, values in zip(axes, chosen, strict=True)
-        }
-        rows = _run_batch(algorithm, count, mesh, shared, swept)
-        table[batch], done[batch] = np.asarray(rows.addressable_data(0))[: len(batch)], True
+        table[batch], done[batch] = solved(batch), True
         if path is not None and jax.process_index() == 0:
-            write_journal(path, study, columns(), done)
+            write_journal(path, study, columns, done)
     if progress:
         progress(len(done), len(done))
     shape = [len(values) for values in axes.values()]
-    return {name: values.reshape(shape) for name, values in columns().items()} | {
-        "diverged": table[:, -1].reshape(shape) > 0
-    }
+    outputs = columns | {"diverged": table[:, -1] > 0}
+    return {name: values.reshape(shape) for name, values in outputs.items()}
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -125,32 +118,24 @@ def _run_batch(
 ) -> Float[Array, "member output"]:
     """Only the swept parameters are mapped, so whatever they do not affect is computed once."""
 
-    def member(
-        shared: tuple[Problem, Result | None, Any], values: dict[str, Float[Array, ""]]
-    ) -> Float[Array, " output"]:
+    def member(shared: Any, values: dict[str, Float[Array, ""]]) -> Float[Array, " output"]:
         problem, reference, base = shared
         result, history = run(algorithm, problem, base._replace(**values), iterations)
         scores = {} if reference is None else metrics.score(result, reference)
-        row = jnp.stack(
-            [
-                history["residual"][-1],
-                history["change"][-1],
-                *(scores[name] for name in _SCORES if scores),
-            ]
-        )
-        # An empty volume leaves a relative residual of 1, so far more than that is a blow-up.
-        diverged = ~(jnp.isfinite(result.volume).all() & (row[0] < 10))
+        last = history["residual"][-1], history["change"][-1]
+        row = jnp.stack([*last, *(scores[name] for name in _SCORES if scores)])
+        diverged = ~(jnp.isfinite(result.volume).all() & (row[0] < _BLOW_UP))
         return jnp.append(jnp.where(diverged, jnp.nan, row), diverged.astype(row.dtype))
 
     whole, split = PartitionSpec(), PartitionSpec("member")
-    rows = jax.shard_map(
+    mapped = jax.shard_map(
         jax.vmap(member, (None, 0)),
         mesh=mesh,
         in_specs=(whole, split),
         out_specs=split,
         check_vma=False,
-    )(shared, swept)
-    return jax.lax.with_sharding_constraint(rows, NamedSharding(mesh, whole))
+    )
+    return jax.lax.with_sharding_constraint(mapped(shared, swept), NamedSharding(mesh, whole))
 
 
 def _checked_axes(kind: Any, grid: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
@@ -163,54 +148,47 @@ def _checked_axes(kind: Any, grid: Mapping[str, ArrayLike]) -> dict[str, list[fl
         )
     for name, values in axes.items():
         for value in values:
-            make_params(kind, {name: value})
+            make_options(kind, {name: value}, "a parameter of this method")
     return axes
 
 
-def _resumed(path: PathLike | None, study: str, names: list[str], table: np.ndarray) -> np.ndarray:
-    """Which members are finished. The first process reads the file, and tells the others."""
-    done, refusal = np.zeros(len(table), dtype=bool), None
+def _resumed(
+    path: PathLike | None, study: str, grid: Columns, names: list[str], table: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """`read_journal` by the first process, which tells the others."""
+    done, vouched, refusal = np.zeros(len(table), dtype=bool), True, None
     if path is not None and jax.process_index() == 0:
         try:
-            done = read_journal(path, study, names, table)
+            done, vouched = read_journal(path, study, grid, names, table)
         except InputError as error:
             refusal = error
     if jax.process_count() > 1:
-        table[:], finished, refused = multihost_utils.broadcast_one_to_all(
-            (table, np.int32(done), np.int32(refusal is not None))
-        )
-        done = np.array(finished, dtype=bool)
-        if refused and refusal is None:
-            refusal = InputError(f"The first process cannot use {path}; see its message.")
+        told = table, np.int32(done), np.int32(vouched), np.int32(refusal is not None)
+        table[:], done[:], vouched, refused = multihost_utils.broadcast_one_to_all(told)
+        refusal = refusal or (other_study(path) if refused else None)
     if refusal is not None:
         raise refusal
-    return done
+    return done, bool(vouched)
 
 
 def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None) -> int:
     """Members for each device: as asked, or an even split of what fits in half its memory."""
     share = math.ceil(members / devices)
     device = jax.local_devices()[0]
-    memory = (device.memory_stats() or {}).get(
-        "bytes_limit", memory_bytes() / jax.local_device_count()
-    )
-    frame = problem.frame
-    # A member holds a few dozen volumes, and temporaries that scale with the operator.
-    each = 160 * len(frame.x) * len(frame.y) * len(frame.z) + 8 * sum(
-        leaf.nbytes for leaf in jax.tree.leaves(problem.operator)
-    )
+    shared = memory_bytes() / jax.local_device_count()
+    memory = (device.memory_stats() or {}).get("bytes_limit", shared)
+    each = _OPERATOR_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(problem.operator))
+    each += _VOXEL_BYTES * math.prod(map(len, problem.frame[:3]))
     fits = max(int(memory / 2 / each), 1)
     if jax.process_count() > 1:
         fits = int(multihost_utils.process_allgather(np.int32(min(fits, MAX_MEMBERS))).min())
     if wanted is not None:
         return min(check_count("batch_size", wanted, 1, 2 * fits), share)
-    most = min(fits, _MOST_PER_DEVICE.get(device.platform, _MOST_PER_ACCELERATOR))
+    most = min(fits, _MOST_PER_CPU if device.platform == "cpu" else _MOST_PER_ACCELERATOR)
     return math.ceil(share / math.ceil(share / most))
 
 
-def _spread(values: ArrayLike, mesh: Mesh, spec: PartitionSpec) -> Array:
+def _spread(values: ArrayLike, mesh: Mesh, *axes: str) -> Array:
     """A global array from values that every process holds."""
-    host = np.asarray(values)
-    return jax.make_array_from_callback(
-        host.shape, NamedSharding(mesh, spec), lambda index: host[index]
-    )
+    host, sharding = np.asarray(values), NamedSharding(mesh, PartitionSpec(*axes))
+    return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])

@@ -12,16 +12,17 @@ import optax
 from jaxtyping import Array, Float
 
 from slct_jax._errors import InputError, check_count
+from slct_jax._numerics.arrays import Scalar, on_device
 from slct_jax._solver.loop import run
 from slct_jax._solver.params import Params
-from slct_jax._solver.problem import Problem, bare, predict
+from slct_jax._solver.problem import Problem, as_unknown, bare
 from slct_jax._solver.slct import SLCT
 from slct_jax._solver.solve import checked_form
 from slct_jax._solver.sparse import relative_residual
-from slct_jax._transport.base import Scalar, on_device
 
 TUNED = ("lam", "eta", "sparsity", "noise_weight")
-_HELD_OUT, _LEARNING_RATE = 0.25, 0.3
+_HELD_OUT, _LEAST_POINTS = 0.25, 8  # The rest still make a picture, and two are left out.
+_LEARNING_RATE, _LAST_RATE = 0.3, 0.2  # A dozen steps then move a weight tenfold, and settle.
 
 
 class Tuning(NamedTuple):
@@ -63,14 +64,12 @@ def tune(
         raise InputError("Only the method slct can be tuned; sweep the others.")
     steps = check_count("steps", steps, 1, 10_000)
     scanned = np.flatnonzero(np.asarray(problem.weight).any(axis=0))
-    if len(scanned) < 8:
-        raise InputError(
-            "Tuning needs an echo and at least 8 scan points; use the automatic weights."
-        )
+    if len(scanned) < _LEAST_POINTS:
+        raise InputError("Tuning needs an echo and 8 scan points; use the automatic weights.")
     held = np.zeros((1, problem.weight.shape[1]))
     held[0, np.random.default_rng(seed).permutation(scanned)[: round(_HELD_OUT * len(scanned))]] = 1
 
-    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.2))
+    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, _LAST_RATE))
     logs = jnp.zeros(len(TUNED))
     state, tried, losses = optimiser.init(logs), [], []
     start = Params(*map(on_device, start))
@@ -87,12 +86,8 @@ def tune(
 
 
 def _scaled(params: Params, logs: Float[Array, " tuned"]) -> Params:
-    return params._replace(
-        **{
-            name: getattr(params, name) * jnp.exp(log)
-            for name, log in zip(TUNED, logs, strict=True)
-        }
-    )
+    factors = zip(TUNED, jnp.exp(logs), strict=True)
+    return params._replace(**{name: getattr(params, name) * factor for name, factor in factors})
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -105,10 +100,11 @@ def _loss_and_slope(
     iterations: int,
 ) -> Scalar:
     kept, left_out = (
-        dataclasses.replace(problem, weight=problem.weight * mask) for mask in (1 - held, held)
+        dataclasses.replace(problem, weight=problem.weight * m) for m in (1 - held, held)
     )
     result, _ = run(SLCT, kept, _scaled(start, logs), iterations)
     # The priors shrink the albedo as a whole, which harms no picture, so the scale is free.
-    predicted, weight = predict(problem, result.volume), left_out.weight**2
+    predicted = problem.operator.forward(as_unknown(problem, result.volume))
+    weight = left_out.weight**2
     scale = jnp.sum(weight * predicted * problem.data) / (jnp.sum(weight * predicted**2) + 1e-12)
     return relative_residual(left_out, scale * predicted)

@@ -1,19 +1,16 @@
 """What every transport operator shares: the protocol, the voxels, the optics and the norm."""
 
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
+from jaxtyping import Float
 
-Volume: TypeAlias = Float[Array, "z x y"]
-Transient: TypeAlias = Float[Array, "time point"]
-Scalar: TypeAlias = Float[Array, ""]
+from slct_jax._numerics.arrays import Scalar, Transient, Volume
 
-# GPUs and TPUs multiply in less than float32 by default, which scrambles the chirps' phases.
-PRECISION = jax.lax.Precision.HIGHEST
+BLUR_REACH = 4  # Deviations, beyond which a Gaussian blur leaves no light.
+_CUTOFF = 2.6  # Deviations of its spectrum, beyond which 0.2 % of its energy is left.
 
 
 class Transport(Protocol):
@@ -69,12 +66,14 @@ class Timing(NamedTuple):
         """Metres of range per bin."""
         return float(self.ranges[1] - self.ranges[0])
 
+    def transfer(self, omega: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """What the bins and the blur leave of a wave of `omega` radians per metre of range."""
+        return np.sinc(omega * self.step / (2 * np.pi)) * np.exp(-((omega * self.jitter) ** 2) / 2)
 
-def matmul(
-    left: Float[Array, "... i k"], right: Float[Array, "... k j"]
-) -> Float[Array, "... i j"]:
-    """A matrix product in full float32 on every device."""
-    return jnp.matmul(left, right, precision=PRECISION)
+
+def band_limit(blur: float, step: float) -> float:
+    """The highest frequency (1 / m) that a Gaussian blur and bins of this `step` (m) leave."""
+    return 1 / max(2 * np.pi * blur / _CUTOFF, 2 * step)
 
 
 def squared_norm(
@@ -89,13 +88,3 @@ def squared_norm(
 
     unit = start / jnp.linalg.norm(start)
     return jax.lax.fori_loop(0, iterations, step, (unit, jnp.zeros((), unit.dtype)))[1]
-
-
-def on_device(values: ArrayLike) -> Array:
-    """Host values as a float32 device array, with nothing compiled for the conversion."""
-    return jax.device_put(np.array(values, dtype=np.float32, order="C"))
-
-
-def round_up(count: float, multiple: int) -> int:
-    """The next multiple. Rounded shapes let similar captures share a compiled program."""
-    return max(int(np.ceil(count / multiple)), 1) * multiple

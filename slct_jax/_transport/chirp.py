@@ -14,18 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from slct_jax._transport.base import (
-    Falloff,
-    Timing,
-    Transient,
-    Volume,
-    Voxels,
-    matmul,
-    on_device,
-    round_up,
-)
+from slct_jax._numerics.arrays import Transient, Volume, matmul, on_device, round_up
+from slct_jax._numerics.pytrees import pytree
+from slct_jax._transport.base import Falloff, Timing, Voxels
+
+_GUARD_PERIODS = 4  # Of the highest frequency, between the record and its wrapped copy.
+_DEEPEST = 6  # Far over near depth. The bound keeps the frequencies few in a window from the wall.
+_EARLIEST = 0.8  # Of the near depth. No echo arrives before, so the fall-off need not grow there.
+_TAPERED = 0.25  # Of a spectrum. A sharper end rings along the whole record.
 
 
+@pytree
 class Matrix(NamedTuple):
     """A matrix stored both ways round: XLA would otherwise transpose it in every iteration."""
 
@@ -38,6 +37,7 @@ class Matrix(NamedTuple):
         return cls(*(on_device(part) for part in (values, np.swapaxes(values, -1, -2))))
 
 
+@pytree
 class Separable(NamedTuple):
     """V_w = F_w U_w G_w^T with U_w = sum_z d[w, z] u_z, for any complex d, F and G.
 
@@ -81,6 +81,7 @@ class Separable(NamedTuple):
         return count, rows // 2, self.columns.plain.shape[2] // 2
 
 
+@pytree
 class GridChirp(NamedTuple):
     """Transport to the rows x columns of a scan, however uneven. `time` is G, as (time, 2w)."""
 
@@ -96,6 +97,7 @@ class GridChirp(NamedTuple):
         return self.chain.adjoint(matmul(self.time.transposed, transient))
 
 
+@pytree
 class ScatteredChirp(NamedTuple):
     """Transport to any list of confocal points: one row of each F for each point.
 
@@ -136,10 +138,9 @@ def chirp_frequencies(
     )
     first, last = max(timing.ranges[0], 0.0), timing.ranges[-1]
     span = max(voxels.z[-1] ** 2 + reach - first**2, last**2 - voxels.z[0] ** 2)
-    period = span + 4 * last / timing.cutoff
-    # A wave of frequency w makes w r / pi cycles per metre at range r, so the nearest voxel sets
-    # the count. The bound keeps it finite for a window that reaches the wall.
-    highest = np.pi * timing.cutoff / max(voxels.z[0], voxels.z[-1] / 6)
+    period = span + _GUARD_PERIODS * last / timing.cutoff
+    # A wave of frequency w makes w r / pi cycles per metre at range r, so the nearest voxel counts.
+    highest = np.pi * timing.cutoff / max(voxels.z[0], voxels.z[-1] / _DEEPEST)
     return 2 * np.pi / period * np.arange(round_up(highest * period / (2 * np.pi), 16))
 
 
@@ -164,17 +165,11 @@ def build_chirp(
     r = r - np.minimum(skew, np.minimum(timing.jitter, r / 2))
     taper = spectrum_taper(len(omega))
     amplitude = np.where(omega > 0, 2, 1) * taper * omega[1] / (2 * np.pi) * 2 * r * timing.step
-    amplitude *= np.sinc(omega * r * timing.step / np.pi) * np.exp(
-        -2 * (omega * r * timing.jitter) ** 2
-    )
-    # No echo arrives before the nearest voxel's, so the fall-off need not grow there.
-    amplitude /= np.maximum(r, 0.8 * voxels.z[0]) ** exponent
+    amplitude *= timing.transfer(2 * omega * r) / np.maximum(r, _EARLIEST * voxels.z[0]) ** exponent
     time = timing.filter @ interleave(amplitude * phasor(-omega * r**2))
     depth = interleave(phasor(-omega * voxels.z[:, None] ** 2)).T * gain * voxels.z**falloff.cosines
 
-    def lateral(
-        wall: np.ndarray, centres: np.ndarray
-    ) -> Complex[np.ndarray, "frequency wall voxel"]:
+    def lateral(wall: np.ndarray, centres: np.ndarray) -> Complex[np.ndarray, "w wall voxel"]:
         return phasor(-omega[:, None, None] * (wall[:, None] - centres) ** 2)
 
     if points.ndim == 3:
@@ -191,8 +186,8 @@ def build_chirp(
 
 
 def spectrum_taper(count: int) -> Float[np.ndarray, " frequency"]:
-    """A soft end over the top quarter of a spectrum; a sharp one rings along the whole record."""
-    return np.asarray(np.sin(np.pi / 2 * np.clip(4 * (1 - np.arange(count) / count), 0, 1)) ** 2)
+    """A soft end for a spectrum."""
+    return np.sin(np.pi / 2 * np.clip((1 - np.arange(count) / count) / _TAPERED, 0, 1)) ** 2
 
 
 def phasor(phase: Float[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
@@ -202,11 +197,9 @@ def phasor(phase: Float[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
     return np.cos(reduced) + np.complex64(1j) * np.sin(reduced)
 
 
-def interleave(
-    matrix: Complex[np.ndarray, "row frequency"],
-) -> Float[np.ndarray, "row 2*frequency"]:
-    """The real and imaginary part of each frequency side by side."""
-    return np.stack([matrix.real, matrix.imag], axis=-1).reshape(len(matrix), -1)
+def interleave(waves: Complex[np.ndarray, "row w *rest"]) -> Float[np.ndarray, "row 2*w *rest"]:
+    """The real and imaginary part of each frequency w side by side."""
+    return np.stack([waves.real, waves.imag], axis=2).reshape(len(waves), -1, *waves.shape[2:])
 
 
 def _block(matrix: Complex[np.ndarray, "w i j"]) -> Float[np.ndarray, "w 2*i 2*j"]:

@@ -17,24 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from slct_jax._transport.base import (
-    Falloff,
-    Timing,
-    Transient,
-    Volume,
-    Voxels,
-    matmul,
-    on_device,
-    round_up,
-)
+from slct_jax._numerics.arrays import Transient, Volume, matmul, on_device, round_up
+from slct_jax._numerics.pytrees import pytree
+from slct_jax._transport.base import Falloff, Timing, Voxels
 from slct_jax._transport.chirp import Separable, interleave, phasor, spectrum_taper
 
-# Samples per period of the highest frequency, where the interpolation is linear.
-_OVERSAMPLING = 5
-# Slopes in a ring. Grids of slopes have sides that are multiples of 8.
-_RING = 32
+_OVERSAMPLING = 5  # Samples per period of the highest frequency, for linear interpolation.
+_RING = 32  # Slopes in a ring. Grids of slopes have sides that are multiples of 8.
+_GUARD_PERIODS = 3  # Of the highest frequency, on either side of the planes that meet a voxel.
+_LOBES = 3  # Of the Lanczos kernel.
+_MOST_TERMS, _TERM_ERROR = 4, 0.02  # The fall-off gets the fewest terms that are this close (RMS).
+_UNREACHED = 1e-3  # Its fit's weight where no echo can lie.
 
 
+@pytree
 class FixedSpot(NamedTuple):
     """The operator. The fall-off on the way back is a sum of terms that separate in R and l."""
 
@@ -111,20 +107,16 @@ def build_fixed_spot(
     shift_x, shift_y = (
         p[:, None] * (path[0] / 2 * p[:, None] - v) for p, v in zip(slopes, lateral, strict=True)
     )
-    margin = 3 / timing.cutoff
+    margin = _GUARD_PERIODS / timing.cutoff
     first = (radius + shift_x.min(axis=0)[:, None] + shift_y.min(axis=0)).min() - margin
     last = (radius + shift_x.max(axis=0)[:, None] + shift_y.max(axis=0)).max() + margin
-    omega = (
-        2 * np.pi / (last - first) * np.arange(round_up(highest * (last - first) / (2 * np.pi), 8))
-    )
-    amplitude = np.where(omega > 0, 2, 1) / (last - first) * spectrum_taper(len(omega))
-    amplitude *= np.sinc(omega * timing.step / (2 * np.pi)) * np.exp(
-        -((omega * timing.jitter) ** 2) / 2
-    )
+    period = last - first
+    omega = 2 * np.pi / period * np.arange(round_up(highest * period / (2 * np.pi), 8))
+    amplitude = np.where(omega > 0, 2, 1) / period * spectrum_taper(len(omega))
+    amplitude *= timing.transfer(omega)
     amplitude /= np.sinc(omega * spacing / (2 * np.pi)) ** 2  # Undoes the interpolation to R.
     waves = amplitude.astype(np.float32)[:, None] * phasor(-omega[:, None] * intercept)
     waves *= (intercept > first) & (intercept < last)
-    synthesis = np.stack([waves.real, waves.imag], axis=2).reshape(len(rings), -1, len(path))
     rows, columns = (phasor(-omega[:, None, None] * shift) for shift in (shift_x, shift_y))
     radon = Separable.of(interleave(phasor(-omega * radii[:, None])).T, rows, columns)
 
@@ -138,7 +130,7 @@ def build_fixed_spot(
         radon=radon,
         into_rings=jax.device_put(order),
         out_of_rings=jax.device_put(np.argsort(order).astype(np.int32)),
-        synthesis=on_device(synthesis),
+        synthesis=on_device(interleave(waves)),
         after=on_device(after * 2 * timing.step / path),
         rows=on_device(across),
         columns=on_device(up.transpose(0, 2, 1)),
@@ -148,16 +140,15 @@ def build_fixed_spot(
 
 def _slope_grid(wall: np.ndarray, path: np.ndarray, spacing: float) -> Float[np.ndarray, " slope"]:
     needed = np.clip(wall[[0, -1], None] / path[[0, -1]], -1, 1)
-    return np.asarray(
-        needed.min() + spacing * (np.arange(round_up(np.ptp(needed) / spacing + 7, 8)) - 3)
-    )
+    count = round_up(np.ptp(needed) / spacing + 2 * _LOBES + 1, 8)
+    return needed.min() + spacing * (np.arange(count) - _LOBES)
 
 
 def _lanczos(
     wanted: Float[np.ndarray, "bin point"], grid: np.ndarray
 ) -> Float[np.ndarray, "bin point slope"]:
     offset = (wanted[..., None] - grid) / (grid[1] - grid[0])
-    return np.asarray(np.sinc(offset) * np.sinc(offset / 3) * (np.abs(offset) < 3))
+    return np.sinc(offset) * np.sinc(offset / _LOBES) * (np.abs(offset) < _LOBES)
 
 
 def _separated(
@@ -167,18 +158,15 @@ def _separated(
     near: float,
     far: float,
 ) -> tuple[Float[np.ndarray, "term radius"], Float[np.ndarray, "term bin"]]:
-    """Terms with sum before(R) after(l) = (l - R)^-power, wherever near <= l - R <= far.
-
-    They are the fewest, up to 4, whose root-mean-square error is under 2 %.
-    """
+    """Terms with sum before(R) after(l) = (l - R)^-power, wherever near <= l - R <= far."""
     back, offset = path[:, None] - radii, radii - radii.mean()
-    # Each bin is fitted relative to its value, and only faintly where no echo can lie.
-    weight = np.where((back >= near) & (back <= far), 1, 1e-3)
-    relative = weight * np.clip(back, near, far) ** power
-    for terms in range(1, 5):
+    weight = np.where((back >= near) & (back <= far), 1, _UNREACHED)
+    relative = weight * np.clip(back, near, far) ** power  # Each bin counts by its own value.
+    for terms in range(1, _MOST_TERMS + 1):
         before = np.exp(power * offset / np.sqrt(near * far)) * offset ** np.arange(terms)[:, None]
         design = relative[..., None] * before.T
         after = np.linalg.pinv(design) @ weight[..., None]
-        if np.linalg.norm((design @ after)[..., 0] - weight) < 0.02 * np.linalg.norm(weight):
+        error = np.linalg.norm((design @ after)[..., 0] - weight)
+        if error < _TERM_ERROR * np.linalg.norm(weight):
             break
     return before, after[..., 0].T

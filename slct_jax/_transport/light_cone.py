@@ -15,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from slct_jax._transport.base import Transient, Volume, matmul, on_device
+from slct_jax._numerics.arrays import Transient, Volume, matmul, on_device
+from slct_jax._numerics.pytrees import pytree, static
 
 
+@pytree
 class ConeGrid(NamedTuple):
     """An even wall grid, and `bins` bins of `step` metres of range that start at the wall."""
 
@@ -38,9 +40,7 @@ class ConeGrid(NamedTuple):
 
     def offsets(self) -> tuple[Float[np.ndarray, "2*x 1"], Float[np.ndarray, "1 2*y"]]:
         """Lateral offsets in metres, in the order of a padded FFT."""
-        a, b = (
-            np.fft.fftfreq(2 * len(v), 1 / (2 * len(v))) * (v[1] - v[0]) for v in (self.x, self.y)
-        )
+        a, b = (np.fft.fftfreq(2 * len(v)) * 2 * len(v) * (v[1] - v[0]) for v in (self.x, self.y))
         return a[:, None], b[None, :]
 
     def lags(self) -> Int[np.ndarray, "2*x 2*y"]:
@@ -60,14 +60,14 @@ class ConeGrid(NamedTuple):
         return slice(bins.start**2 // self.bins, -(-(bins.stop**2) // self.bins))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class LightCone:
     """Transport from some cells of v to every wall point of the grid."""
 
     kernel: Complex[Array, "2*x 2*y frequency"]
     time: Float[Array, "time reached"]
-    cells: int = dataclasses.field(metadata={"static": True})
+    cells: int = static()
 
     def forward(self, volume: Volume) -> Transient:
         """A x."""
@@ -97,13 +97,11 @@ def build_light_cone(
     count, length = cells.stop - cells.start, reached.stop - reached.start
     gap = (grid.ranges[times, None] - grid.ranges) / max(jitter, 1e-3 * grid.step)
     blur = np.exp(-(gap**2) / 2)
-    blur /= (
-        blur.sum(axis=1, keepdims=True) * np.maximum(grid.zeta[times, None], 1 / grid.bins) ** power
-    )
+    blur /= blur.sum(axis=1, keepdims=True)
+    blur /= np.maximum(grid.zeta[times, None], 1 / grid.bins) ** power
     lags = grid.lags()
-    padded = 2 * next_fast_len(
-        -(-max(count + min(length, int(lags.max())), length) // 2), real=True
-    )
+    needed = max(count + min(length, int(lags.max())), length)
+    padded = 2 * next_fast_len(math.ceil(needed / 2), real=True)
     kernel = cone_spectrum(jnp.asarray(lags), length, padded)
     return LightCone(kernel, on_device(blur @ grid.resampling()[reached].T), count)
 

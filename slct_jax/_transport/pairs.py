@@ -8,53 +8,48 @@ Distances are computed as they are needed, so memory does not grow with points x
 """
 
 import dataclasses
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from slct_jax._transport.base import (
-    Falloff,
-    Scalar,
-    Timing,
-    Transient,
-    Volume,
-    Voxels,
-    matmul,
-    on_device,
-    round_up,
-)
+from slct_jax._capture import SAME_POINT
+from slct_jax._numerics.arrays import Scalar, Transient, Volume, matmul, on_device, round_up
+from slct_jax._numerics.pytrees import pytree, static
+from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Voxels
 
 # Cells per period of the highest frequency: rounding to one costs under 1 % in the band.
 _CELLS_PER_PERIOD = 32
+_LEAST_HEIGHT = 1e-3  # Metres. A voxel behind a curved wall sends it almost no light.
+_Values = Float[Array, " voxel"]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Pairs:
     """Transport from a list of voxels to a list of (laser, sensor) pairs. Lengths are in metres."""
 
-    ends: Float[Array, "point 2 3"]
+    ends: Float[Array, "point end 3"]  # One end if confocal.
     index: Int[Array, " voxel"]
     position: Float[Array, "3 voxel"]
     gain: Float[Array, " voxel"]
     response: Float[Array, "time cell"]
     first_cell: Scalar
     cell_size: Scalar
-    shape: tuple[int, int, int] = dataclasses.field(metadata={"static": True})
-    falloff: Falloff = dataclasses.field(metadata={"static": True})
-    confocal: bool = dataclasses.field(metadata={"static": True})
+    shape: tuple[int, int, int] = static()
+    falloff: tuple[float, float] = static()
 
     def forward(self, volume: Volume) -> Transient:
         """A u."""
         albedo = volume.ravel()[self.index] * self.gain
 
-        def histogram(ends: Float[Array, "2 3"]) -> Float[Array, " cell"]:
+        def histogram(ends: Float[Array, "end 3"]) -> Float[Array, " cell"]:
             cell, weight = self._echoes(ends)
-            empty = jnp.zeros(self.response.shape[1], volume.dtype)
-            return empty.at[cell].add(weight * albedo, mode="promise_in_bounds")
+            return _deposit(self.response.shape[1], cell, weight * albedo)
 
         return matmul(self.response, jax.lax.map(jax.checkpoint(histogram), self.ends).T)
 
@@ -62,11 +57,9 @@ class Pairs:
         """A^T tau."""
 
         @jax.checkpoint
-        def gathered(
-            ends: Float[Array, "2 3"], row: Float[Array, " cell"]
-        ) -> Float[Array, " voxel"]:
+        def gathered(ends: Float[Array, "end 3"], row: Float[Array, " cell"]) -> _Values:
             cell, weight = self._echoes(ends)
-            return weight * row.at[cell].get(mode="promise_in_bounds")
+            return weight * _sample(cell, row)
 
         total, _ = jax.lax.scan(
             lambda total, pair: (total + gathered(*pair), None),
@@ -76,25 +69,46 @@ class Pairs:
         empty = jnp.zeros(math.prod(self.shape), transient.dtype)
         return empty.at[self.index].add(total * self.gain).reshape(self.shape)
 
-    def _echoes(
-        self, ends: Float[Array, "2 3"]
-    ) -> tuple[Int[Array, " voxel"], Float[Array, " voxel"]]:
-        """Each voxel's cell and weight for one pair."""
-        out, out_weight = self._leg(ends[0])
-        back, back_weight = (out, out_weight) if self.confocal else self._leg(ends[1])
+    def _echoes(self, ends: Float[Array, "end 3"]) -> tuple[_Values, _Values]:
+        """Each voxel's position in cells, and its weight, for one pair."""
+        legs = [self._leg(end) for end in ends]
+        (out, out_weight), (back, back_weight) = legs[0], legs[-1]
         cell = ((out + back) / 2 - self.first_cell) / self.cell_size
-        return jnp.clip(cell, 0, self.response.shape[1] - 1).astype(
-            jnp.uint32
-        ), out_weight * back_weight
+        return jnp.clip(cell, 0, self.response.shape[1] - 1), out_weight * back_weight
 
-    def _leg(
-        self, point: Float[Array, " 3"]
-    ) -> tuple[Float[Array, " voxel"], Float[Array, " voxel"]]:
+    def _leg(self, point: Float[Array, " 3"]) -> tuple[_Values, _Values]:
         x, y, z = (self.position[axis] - point[axis] for axis in range(3))
-        height = jnp.maximum(z, 1e-3)
+        height = jnp.maximum(z, _LEAST_HEIGHT)
         distance = jnp.sqrt(x * x + y * y + height * height)
         power, cosines = (round(exponent / 2) for exponent in self.falloff)
         return distance, height**cosines / distance ** (power + cosines)
+
+
+# Rounding to a cell has no derivative of its own, so these two give that of a smooth response.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _deposit(cells: int, cell: _Values, light: _Values) -> Float[Array, " cell"]:
+    empty = jnp.zeros(cells, light.dtype)
+    return empty.at[cell.astype(jnp.uint32)].add(light, mode="promise_in_bounds")
+
+
+@jax.custom_jvp
+def _sample(cell: _Values, row: Float[Array, " cell"]) -> _Values:
+    return row.at[cell.astype(jnp.uint32)].get(mode="promise_in_bounds")
+
+
+@_deposit.defjvp
+def _deposit_jvp(cells: int, at: tuple[Array, Array], by: tuple[Array, Array]) -> Any:
+    deposit = functools.partial(_deposit.fun, cells, at[0])
+    return _deposit(cells, *at), deposit(by[1]) - _slope(deposit(at[1] * by[0]))
+
+
+@_sample.defjvp
+def _sample_jvp(at: tuple[Array, Array], by: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _sample(*at), _sample.fun(at[0], by[1]) + _sample(at[0], _slope(at[1])) * by[0]
+
+
+def _slope(row: Float[Array, " cell"]) -> Float[Array, " cell"]:
+    return (jnp.roll(row, -1) - jnp.roll(row, 1)) / 2
 
 
 def build_pairs(
@@ -106,14 +120,10 @@ def build_pairs(
     gain: Float[np.ndarray, " z"],
     support: Bool[np.ndarray, "z x y"] | None = None,
 ) -> Pairs:
-    """The operator for these pairs.
-
-    `gain` multiplies each depth of the volume first. Voxels outside `support` cost nothing and
-    return no light.
-    """
-    margin = timing.step + 4 * timing.jitter
+    """The operator for these pairs and the voxels in `support`; `gain` multiplies each depth."""
+    margin = timing.step + BLUR_REACH * timing.jitter
     last = timing.ranges[-1] + margin
-    split = math.ceil(_CELLS_PER_PERIOD * timing.cutoff * timing.step)
+    split = math.ceil(_CELLS_PER_PERIOD * timing.cutoff * timing.step) if timing.jitter else 1
     size = timing.step / split
     first = timing.ranges[0] - timing.step / 2 - math.ceil(margin / size) * size
     cells = round_up((last - first) / size, 256)
@@ -131,8 +141,9 @@ def build_pairs(
     used = np.flatnonzero(np.ones(voxels.shape) if support is None else support)
     index = np.pad(used, (0, round_up(len(used), 2048) - len(used)))
     k, i, j = np.unravel_index(index, voxels.shape)
+    ends = [laser] if np.abs(laser - sensor).max() < SAME_POINT else [laser, sensor]
     return Pairs(
-        ends=on_device(np.stack([laser, sensor], axis=1)),
+        ends=on_device(np.stack(ends, axis=1)),
         index=jax.device_put(index.astype(np.int32)),
         position=on_device([voxels.x[i], voxels.y[j], voxels.z[k]]),
         gain=on_device(gain[k] * (np.arange(len(index)) < len(used))),
@@ -141,5 +152,4 @@ def build_pairs(
         cell_size=on_device(size),
         shape=voxels.shape,
         falloff=falloff,
-        confocal=bool(np.abs(laser - sensor).max() < size),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._transport.base import matmul
+from slct_jax._numerics.arrays import matmul
 
 _ROOT_TWO = math.sqrt(2)
 
@@ -55,11 +55,22 @@ def blur_lateral(values: Float[Array, "*z x y"]) -> Float[Array, "*z x y"]:
     compute it again for every one, which was ten times slower.
     """
     rows, columns = values.shape[-2:]
-    return matmul(binomial(rows), matmul(values, binomial(columns)))
+    return matmul(_binomial(rows), matmul(values, _binomial(columns)))
 
 
-def binomial(size: int) -> Float[Array, "size size"]:
-    """The matrix of the filter (1, 2, 1) / 4."""
+def blur_volume(volume: Float[Array, "z x y"]) -> Float[Array, "z x y"]:
+    """The same filter along all three axes."""
+    along = matmul(_binomial(len(volume)), volume.reshape(len(volume), -1))
+    return blur_lateral(along.reshape(volume.shape))
+
+
+def dct_matrix(size: int) -> Float[np.ndarray, "frequency size"]:
+    """The orthonormal DCT-II: cos(pi k (n + 1/2) / size), with rows of unit length."""
+    waves = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5))
+    return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.float32)
+
+
+def _binomial(size: int) -> Float[Array, "size size"]:
     return jnp.asarray((2 * np.eye(size) + np.eye(size, k=1) + np.eye(size, k=-1)) / 4, jnp.float32)
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from slct_jax._solver.proximal import Real, safe_divide
-from slct_jax._solver.stencils import binomial, blur_lateral
-from slct_jax._transport.base import Volume, matmul
+from slct_jax._numerics.arrays import Real, Volume
+from slct_jax._numerics.proximal import safe_divide
+from slct_jax._numerics.stencils import blur_volume
 
 # A peak is this many voxels wide either side, and the next one lies beyond twice that.
 _PEAK_REACH = 2
@@ -27,9 +27,8 @@ def project(volume: Volume, p: Real) -> tuple[Float[Array, "x y"], Float[Array, 
 
 def lift(albedo: Float[Array, "x y"], depth: Float[Array, "x y"], levels: int) -> Volume:
     """The paper's P-dagger: I at the voxel round(D), counted from 1, and 0 elsewhere."""
-    return jnp.where(
-        jnp.arange(1.0, levels + 1)[:, None, None] == jnp.round(depth)[None], albedo[None], 0
-    )
+    there = jnp.arange(1.0, levels + 1)[:, None, None] == jnp.round(depth)[None]
+    return jnp.where(there, albedo[None], 0)
 
 
 def project_peaks(
@@ -40,23 +39,19 @@ def project_peaks(
     A mean over the whole column would fall between two surfaces, where nothing is. Peaks are
     picked from the blurred volume, so that neighbouring columns vote. Depth is in voxels from 0.
     """
-    count = len(volume)
-    flat = jax.lax.stop_gradient(volume).reshape(count, -1)
-    evidence = blur_lateral(matmul(binomial(count), flat).reshape(volume.shape))
+    evidence = blur_volume(jax.lax.stop_gradient(volume))
     offsets = np.arange(-_PEAK_REACH, _PEAK_REACH + 1, dtype=np.int32)[:, None, None]
     albedos, depths = [], []
     for _ in range(layers):
         peak = _argmax(evidence)[None]
-        evidence = jnp.where(
-            jnp.abs(_levels(volume) - peak.astype(volume.dtype)) <= 2 * _PEAK_REACH, 0, evidence
-        )
+        away = _levels(volume) - peak.astype(volume.dtype)
+        evidence = jnp.where(jnp.abs(away) <= 2 * _PEAK_REACH, 0, evidence)
         near = jnp.take_along_axis(
             volume, peak + offsets, 0, mode="fill", fill_value=0, wrap_negative_indices=False
         )
         albedos.append(near.sum(axis=0))
-        depths.append(
-            peak[0].astype(volume.dtype) + (_weights(near, p) * np.float32(offsets)).sum(axis=0)
-        )
+        shift = (_weights(near, p) * np.float32(offsets)).sum(axis=0)
+        depths.append(peak[0].astype(volume.dtype) + shift)
     return jnp.stack(albedos), jnp.stack(depths)
 
 

@@ -1,13 +1,12 @@
 """Proximal maps, and FISTA's accelerated step."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from slct_jax._transport.base import Scalar, Volume
-
-Real: TypeAlias = float | Float[Array, "..."]
+from slct_jax._numerics.arrays import Real, Scalar, Volume
+from slct_jax._numerics.pytrees import pytree
 
 
 def length(field: Float[Array, "component *shape"]) -> Float[Array, "*shape"]:
@@ -41,6 +40,7 @@ def soft_threshold(values: Volume, threshold: Real, *, nonnegative: bool) -> Vol
     return above if nonnegative else above + jnp.minimum(values + threshold, 0)
 
 
+@pytree
 class Momentum(NamedTuple):
     """FISTA's state: the iterate u, the extrapolated point u-bar, and mu."""
 

@@ -1,0 +1,63 @@
+"""Picks and builds the quickest transport operator that is exact for a capture's layout."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from slct_jax._capture import Capture, fixed_spot, is_flat, scanned_points
+from slct_jax._prepare.memory import check_memory
+from slct_jax._transport.base import Falloff, Timing, Transport, Voxels
+from slct_jax._transport.chirp import build_chirp, chirp_frequencies
+from slct_jax._transport.fixed_spot import build_fixed_spot
+from slct_jax._transport.pairs import build_pairs
+
+_FEW_PAIRS = 400  # Up to about this many points, their sum is quicker than a Radon transform.
+# Bytes that a solver holds for each voxel and sample; and the chirp, for each frequency, for a
+# pixel and for an entry of a lateral factor. The Radon transform takes a multiple of the first two.
+_VOXEL_BYTES, _SAMPLE_BYTES, _PIXEL_BYTES, _FACTOR_BYTES, _RADON_COPIES = 96, 48, 16, 96, 3
+
+
+def operator_name(capture: Capture) -> str:
+    """The operator for this layout: "chirp", "fixed spot" or "pairs"."""
+    if is_flat(capture) and capture.is_confocal:
+        return "chirp"
+    dense = capture.is_grid and is_flat(capture) and capture.sensor[..., 0].size > _FEW_PAIRS
+    return "fixed spot" if dense and fixed_spot(capture) is not None else "pairs"
+
+
+def build_operator(
+    name: str,
+    capture: Capture,
+    voxels: Voxels,
+    timing: Timing,
+    falloff: Falloff,
+    gain: Float[np.ndarray, " z"],
+    support: Bool[np.ndarray, "z x y"] | None = None,
+) -> Transport:
+    """That operator. `gain` multiplies each depth; "pairs" skips the voxels outside `support`."""
+    points, spot, side = scanned_points(capture), fixed_spot(capture), max(voxels.shape[1:])
+    samples = len(timing.filter) * points[..., 0].size
+    needed = _VOXEL_BYTES * math.prod(voxels.shape) + _SAMPLE_BYTES * samples
+    if name == "chirp":
+        each = (_PIXEL_BYTES * side + _FACTOR_BYTES * max(points.shape[:-1])) * side
+        check_memory(needed + each * len(chirp_frequencies(points, voxels, timing)), side, 3)
+        return build_chirp(points, voxels, timing, falloff, gain)
+    check_memory(needed * (_RADON_COPIES if name == "fixed spot" else 1), side, 3)
+    if name == "fixed spot" and spot is not None:
+        return build_fixed_spot(spot, points, voxels, timing, falloff, gain)
+    laser, sensor = capture.laser.reshape(-1, 3), capture.sensor.reshape(-1, 3)
+    return build_pairs(laser, sensor, voxels, timing, falloff, gain, support)
+
+
+def legs(capture: Capture, positions: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "2 n point"]:
+    """The distances from each position to each laser point and each sensor point, in metres."""
+    ends = np.stack([capture.laser, capture.sensor]).reshape(2, 1, -1, 3)
+    return np.linalg.norm(positions[:, None] - ends, axis=-1)
+
+
+def echo_ranges(capture: Capture, voxels: Voxels) -> tuple[float, float]:
+    """Bounds on the range at which any of these voxels echoes, in metres."""
+    corners = np.array([[x, y, voxels.z[-1]] for x in voxels.x[[0, -1]] for y in voxels.y[[0, -1]]])
+    nearest = voxels.z[0] - max(capture.laser[..., 2].max(), capture.sensor[..., 2].max())
+    return nearest, legs(capture, corners).mean(axis=0).max()

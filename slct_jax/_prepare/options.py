@@ -1,0 +1,42 @@
+"""The options of `prepare`. Whatever is None is measured."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
+
+from slct_jax._capture import Material
+from slct_jax._errors import InputError
+from slct_jax._options import About, make_options
+
+Depth = Annotated[
+    tuple[float, float] | None,
+    About("near,far: the depths to reconstruct", "m", "found", parts=("near", "far")),
+]
+Resolution = Annotated[
+    int | None, About("pixels a side", unset="the scan's; 64 if it is sparse", low=8)
+]
+_UNITS = "the capture's units"
+
+
+class Options(NamedTuple):
+    """The keyword arguments of `prepare`."""
+
+    depth: Depth = None
+    material: Material = "diffuse"
+    resolution: Resolution = None
+    gate: Annotated[float | None, About("drop the bins before this range", "m")] = None
+    jitter_seconds: Annotated[float | None, About("timing resolution (FWHM)", "s")] = None
+    band: Annotated[float | None, About("the band-pass's width", "m", positive=True)] = None
+    ambient: Annotated[float | None, About("background for each bin and point", _UNITS)] = None
+    photon_value: Annotated[
+        float | None, About("one photon, which sets the noise", _UNITS, positive=True)
+    ] = None
+    crop: Annotated[bool, About("solve only around the objects found")] = True
+    min_significance: Annotated[float, About("echo over noise below which nothing is shown")] = 1.5
+
+
+def checked_options(values: Mapping[str, Any]) -> Options:
+    """The options with these values, if they can be used."""
+    options = make_options(Options, values)
+    if options.depth is not None and options.depth[0] >= options.depth[1]:
+        raise InputError(f"depth is {options.depth}; give near,far in metres, with near < far.")
+    return options

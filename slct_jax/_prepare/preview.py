@@ -1,0 +1,131 @@
+"""Finds where the objects are, by a quick sparse reconstruction of everything at low resolution.
+
+A back-projection alone will not do: on a sparse scan, a bright object's arcs outshine a faint one.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from slct_jax._capture import MIN_BINS, Capture
+from slct_jax._numerics.arrays import Scalar, Volume, round_up
+from slct_jax._numerics.proximal import safe_divide
+from slct_jax._numerics.stencils import blur_volume
+from slct_jax._prepare.model import GATE_SETTLING, Band, Optics, build_model
+from slct_jax._prepare.noise import moving_mean, rise_noise
+from slct_jax._prepare.operators import operator_name
+from slct_jax._prepare.record import Record
+from slct_jax._solver.problem import Problem
+from slct_jax._solver.sparse import measure_scales, sparse_volume
+from slct_jax._transport.base import Voxels
+
+_SIDE, _MOST_DEPTHS, _MOST_PAIRS, _ITERATIONS = 32, 128, 256, 16  # Enough to place an object.
+_WIDTH_PER_PITCH, _DEPTH_PER_WIDTH = 0.35, 1.3  # The coarsest voxels that still model the band.
+# Noise alone rarely passes four deviations among 10^5 voxels; model error stays under 3 %.
+_DEVIATIONS, _SPARSITY = 4.0, 0.03
+# An object is at least this share of the brightest, after a steep tilt has made up for distance.
+_FAINTEST, _TILT = 0.06, 1.5
+_MARGIN = 2  # Coarse voxels around the objects.
+_SUPPORT_FAINTEST, _SUPPORT_MARGIN = 0.02, 1.5  # The same for voxels that may hold anything.
+_CLOSEST = 0.05  # Of the wall's size, or of the record. Nearer voxels outshine all others.
+_SEGMENTS = 128  # The summed histogram is smoothed over about this many parts.
+_LEAST_RISE = 1e-3  # Of the highest, for renders without noise.
+_DARK_START = 0.1  # Of the highest rise. A record that starts higher may have missed an echo.
+_BEFORE_ECHO = 0.7  # Of the first echo's range, which may come from a point off to one side.
+
+
+class Preview(NamedTuple):
+    """The coarse reconstruction.
+
+    Attributes:
+        significance: the brightest voxel, over the brightest that noise alone gives.
+        voxels: the coarse grid.
+        brightness: the coarse volume, with a maximum of 1 unless it is empty.
+    """
+
+    significance: float
+    voxels: Voxels
+    brightness: Float[np.ndarray, "z x y"]
+
+    def extent(self, name: str) -> tuple[float, float]:
+        """The span along "x", "y" or "z" that holds every object, in metres."""
+        centres = getattr(self.voxels, name)
+        others = tuple(axis for axis in range(3) if axis != "zxy".index(name))
+        seen = centres[(self.brightness > _FAINTEST).any(axis=others)]
+        seen = seen if len(seen) else centres
+        margin = _MARGIN * (centres[1] - centres[0])
+        return float(max(seen[0] - margin, centres[0])), float(min(seen[-1] + margin, centres[-1]))
+
+    def support(self, voxels: Voxels) -> Bool[np.ndarray, "z x y"]:
+        """Which of these voxels lie near anything that was seen, however faint."""
+        near = self.brightness >= _SUPPORT_FAINTEST * self.brightness.max()
+        for name in "zxy":  # Each product moves its axis to the end.
+            coarse, fine = getattr(self.voxels, name), getattr(voxels, name)
+            close = np.abs(coarse[:, None] - fine) <= _SUPPORT_MARGIN * (coarse[1] - coarse[0])
+            near = np.tensordot(np.float32(near), np.float32(close), (0, 0)) > 0
+        return near
+
+
+def make_preview(
+    capture: Capture,
+    record: Record,
+    axes: tuple[np.ndarray, np.ndarray],
+    optics: Optics,
+    depth: tuple[float, float] | None,
+) -> Preview:
+    """Searches `depth`, or all that was recorded."""
+    x, y = (np.linspace(axis[0], axis[-1], _SIDE) for axis in axes)
+    near, far = depth or _searchable(record, _CLOSEST * max(np.ptp(x), np.ptp(y)))
+    pitch = max(x[1] - x[0], y[1] - y[0])
+    width = max(_WIDTH_PER_PITCH * pitch, optics.finest, (far - near) / _MOST_DEPTHS, record.step)
+    depths = round_up((far - near) / (_DEPTH_PER_WIDTH * width), 16)
+    voxels = Voxels(x, y, np.linspace(near, far, depths))
+    if operator_name(capture) != "chirp" and len(record.scanned) > _MOST_PAIRS:
+        capture, record = _some_points(capture, record)
+    model = build_model(capture, record, voxels, optics, Band(width, 1.0, _TILT))
+    observation, _ = model.sampling.observe(capture, record)
+    seen = _reconstruct(Problem(operator=model.operator, frame=None, **observation))
+    return Preview(float(seen[0]), voxels, np.asarray(seen[1]))
+
+
+def _searchable(record: Record, closest: float) -> tuple[float, float]:
+    """The depths that most points recorded, from a little before the first echo."""
+    opens, closes = (np.median(edge[record.scanned]) for edge in (record.opens, record.closes))
+    far = min(record.ranges[-1], closes - GATE_SETTLING)
+    half = max(len(record.ranges) // _SEGMENTS, 1)
+    total = moving_mean(record.counts.sum(axis=0), half)
+    rise = total - np.minimum.accumulate(total)
+    risen = rise > np.maximum(rise_noise(total, half), _LEAST_RISE * rise.max())
+    starts_dark = total[0] < 2 * total.min() + _DARK_START * rise.max()
+    first_echo = record.ranges[np.argmax(risen)] if starts_dark else 0.0
+    near = max(record.ranges[0], opens, closest, _BEFORE_ECHO * first_echo)
+    if far - near < MIN_BINS * record.step:
+        return max(record.ranges[0], _CLOSEST * record.ranges[-1]), record.ranges[-1]
+    return near, far
+
+
+def _some_points(capture: Capture, record: Record) -> tuple[Capture, Record]:
+    """A fixed random choice of points, since the sum over pairs costs as much for each."""
+    scanned = np.flatnonzero(record.scanned)
+    chosen = np.sort(np.random.default_rng(0).permutation(scanned)[:_MOST_PAIRS])
+    # The capture may sort its points, so each histogram carries its own index through.
+    labels = np.repeat(chosen[:, None], MIN_BINS, axis=1)
+    sensor, laser = (points.reshape(-1, 3)[chosen] for points in (capture.sensor, capture.laser))
+    fewer = dataclasses.replace(capture, histograms=labels, sensor=sensor, laser=laser)
+    return fewer, record.at(fewer.histograms[..., 0].ravel().astype(np.int64))
+
+
+@jax.jit
+def _reconstruct(problem: Problem) -> tuple[Scalar, Volume]:
+    scales = measure_scales(problem)
+    echo = safe_divide(scales.echo, scales.noise_level).max()
+    noise = safe_divide(jnp.abs(scales.noise), scales.noise_level).max()
+    gamma = scales.gamma(_SPARSITY, _DEVIATIONS)
+    volume = blur_volume(sparse_volume(problem, scales, gamma, _ITERATIONS))
+    noiseless = jnp.where(scales.echo.max() > 0, jnp.inf, 0)  # Any echo is then significant.
+    significance = jnp.where(noise > 0, safe_divide(echo, noise), noiseless)
+    return significance, safe_divide(volume, volume.max())

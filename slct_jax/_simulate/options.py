@@ -1,0 +1,27 @@
+"""The options of `simulate`."""
+
+from typing import Annotated, NamedTuple
+
+from slct_jax._capture import MAX_BINS, MIN_BINS, LaserSpot, Material
+from slct_jax._options import About
+
+
+class SimulateOptions(NamedTuple):
+    """The scan and the detector."""
+
+    wall_size: Annotated[float, About("full width of the square scan", "m", positive=True)] = 1.0
+    distance: Annotated[
+        float | None, About("of a built-in scene", "m", "half the wall", positive=True)
+    ] = None
+    resolution: Annotated[int, About("points and true pixels a side", low=4, high=1024)] = 64
+    scan: Annotated[int | None, About("render only N x N of them", unset="all", low=2)] = None
+    laser_spot: LaserSpot = None
+    bin_seconds: Annotated[float, About("duration of a bin", "s", positive=True)] = 20e-12
+    bins: Annotated[int, About("number of time bins", low=MIN_BINS, high=MAX_BINS)] = 512
+    jitter_seconds: Annotated[float, About("timing resolution (FWHM)", "s")] = 60e-12
+    photons: Annotated[
+        float | None, About("mean echo photons a point; no noise if None (flag: 0)", positive=True)
+    ] = 5000.0
+    ambient: Annotated[float, About("background photons, as a fraction of the echo's")] = 0.1
+    material: Material = "diffuse"
+    seed: Annotated[int, About("of the noise")] = 0
