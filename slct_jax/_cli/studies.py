@@ -47,10 +47,8 @@ def _compare(files: list[str], values: dict[str, Any]) -> int:
         methods = list(METHODS if methods else _QUICK_METHODS)
         methods = [m for m in methods if is_flat(capture) or METHODS[m].takes is Takes.ANY]
     with progress_bar("comparing") as progress:
-        scans, options = (
-            [scan or None for scan in values["scan"] or (0,)],
-            keywords(Options, values),
-        )
+        scans = [scan or None for scan in values["scan"] or (0,)]
+        options = keywords(Options, values)
         comparison = compare(
             capture, methods, scans=scans, reference=truth, progress=progress, **options
         )

@@ -13,6 +13,7 @@ from slct_jax._numerics.stencils import dct_matrix
 _REACH, _GROUP, _MOST_PATCHES = 4, 3, 4096  # The authors' window and group; our bound on the work.
 # On a scale where the brightest voxel is 255: a lit voxel, and the RMS difference of a match.
 _SCALE, _LIT, _ALIKE = 255.0, 20.0, 25.0
+_LIT_VOXELS = 4  # Half of a patch.
 
 
 def match_blocks(volume: Volume, threshold: Real) -> Volume:
@@ -29,7 +30,7 @@ def match_blocks(volume: Volume, threshold: Real) -> Volume:
         for steps in ((0, 1), range(-_REACH, _REACH + 1))
     )
     cubes = jnp.stack([jnp.roll(flat, -corner) for corner in corners], axis=1)  # type: ignore[attr-defined]
-    merit = jnp.where((cubes > _LIT).sum(axis=1) >= 4, cubes.sum(axis=1), 0)
+    merit = jnp.where((cubes > _LIT).sum(axis=1) >= _LIT_VOXELS, cubes.sum(axis=1), 0)
     merit, origins = jax.lax.top_k(merit, min(_MOST_PATCHES, len(flat)))
 
     candidates = jnp.clip(origins[:, None] + shifts[None], 0, len(flat) - 1)  # type: ignore[index]

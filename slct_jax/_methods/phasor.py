@@ -20,6 +20,7 @@ from slct_jax._transport.light_cone import back_project
 # The authors' two wavelengths, in pixels. An interpolated scan would alias the shorter.
 _SHORT, _LONG = 4, 6
 _SIGMA_PER_LENGTH = 0.15  # The authors' envelope, against the pulse's length.
+_PULSE_DEVIATIONS = 6  # The whole length of that envelope.
 _HALF_BAND = 0.342  # Over sigma: where that envelope's spectrum falls to the authors' 0.1.
 _SHORTEST_BINS = 4  # The shortest wave that the histograms carry well.
 
@@ -55,7 +56,7 @@ def _diffracted(
     grid, sigma = scan.grid, _SIGMA_PER_LENGTH * cycles * wavelength
     path = 2 * grid.ranges
     # The field repeats with a period of one over the frequency step, so that spans every path.
-    step = 1 / (path[-1] + np.hypot(np.ptp(grid.x), np.ptp(grid.y)) + 6 * sigma)
+    step = 1 / (path[-1] + np.hypot(np.ptp(grid.x), np.ptp(grid.y)) + _PULSE_DEVIATIONS * sigma)
     half = int(_HALF_BAND / sigma / step)
     frequency = 1 / wavelength + step * np.arange(-half, half + 1)
     frequency = frequency[frequency > 0]

@@ -101,10 +101,8 @@ def _advance(poisson: bool, problem: Problem, params: SpiralParams, state: State
     bend = misfit(problem, predicted, poisson)[2]
     curvature = jnp.sum(bend * (predicted - state.predicted) ** 2) / moved
     level = jnp.abs(objective - state.recent[-1]) <= _TOLERANCE * jnp.abs(objective)
-    settled, recent = (
-        (moved == 0) | ~(curvature > 0) | level,
-        jnp.append(state.recent[1:], objective),
-    )
+    settled = (moved == 0) | ~(curvature > 0) | level
+    recent = jnp.append(state.recent[1:], objective)
     new = State(trial, predicted, curvature, state.gamma, recent, settled)
     return jax.lax.cond(accepted, lambda: new, lambda: state._replace(stopped=jnp.array(True)))
 

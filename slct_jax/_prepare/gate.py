@@ -14,8 +14,8 @@ _DARK_SHARE, _DARK_BINS = 0.25, 24  # Darkness kept before a first echo, for the
 _TAIL_RANGE, _TAIL_PHOTONS, _TAIL_SHARE = 0.005, 50, 0.025
 _LEAST_ECHO = 0.25  # Of the highest rise. A smaller bump is often a reflection in the optics.
 _LEAST_BOUNCE = 1.5  # Times the valley behind it.
-# The tail has ended within this factor of the valley, plus this share of the echo and its noise.
-_TAIL_END, _TAIL_FLOOR, _TAIL_DEVIATIONS = 1.25, 1e-4, 3
+# The tail has ended within this factor of the valley, plus so many of its deviations.
+_TAIL_END, _TAIL_DEVIATIONS = 1.25, 3
 _DENSE_BINS = 30  # With fewer lit bins a point, long runs of zeros are chance.
 _SETTLED = 1 / 3  # Of a sparse record. Every gate is taken to be open after this.
 _AMBIENT_QUANTILE, _AMBIENT_SEGMENTS = 0.15, 64  # Of the mean histogram, smoothed in so many parts.
@@ -51,7 +51,7 @@ def end_of_bounce(total: Float[np.ndarray, " bin"], ranges: Float[np.ndarray, " 
     deviation = np.sqrt(valley / (2 * half + 1))
     if tail[0] <= _LEAST_BOUNCE * valley + SIGNIFICANT * deviation:
         return 0
-    ended = _TAIL_END * valley + _TAIL_FLOOR * rise.max() + _TAIL_DEVIATIONS * deviation
+    ended = _TAIL_END * valley + _TAIL_DEVIATIONS * deviation
     above = np.flatnonzero(tail[: np.argmin(tail[: echo + 1]) + 1] > ended)
     return start + (int(above[-1]) + 1 if len(above) else 0)
 

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from slct_jax._simulate.scenes import Layer
 
 _CELLS_PER_BIN = 4  # Echoes are shared between two cells, which then blurs less than a bin.
-_STEEPEST = 4  # A steeper slope between two patches is a jump.
+STEEPEST = 4  # A steeper slope between two patches is a jump.
 
 
 class Surface(NamedTuple):
@@ -26,7 +26,7 @@ class Surface(NamedTuple):
             rises = np.diff(self.layer.depth, axis=axis, prepend=np.nan, append=np.nan)
             rises = np.moveaxis(rises / (centres[1] - centres[0]), axis, 0)
             sides = np.stack([rises[:-1], rises[1:]])
-            smooth = np.abs(sides) < _STEEPEST
+            smooth = np.abs(sides) < STEEPEST
             mean = np.where(smooth, sides, 0).sum(axis=0) / np.maximum(smooth.sum(axis=0), 1)
             slopes.append(np.moveaxis(mean, 0, axis))
         normal = np.stack([*slopes, -np.ones_like(slopes[0])], axis=-1)

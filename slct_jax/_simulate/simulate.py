@@ -20,11 +20,12 @@ from slct_jax._errors import InputError, check_choice
 from slct_jax._options import make_options, recorded, takes_options
 from slct_jax._results.result import Result
 from slct_jax._simulate.options import SimulateOptions
-from slct_jax._simulate.render import Surface, render
+from slct_jax._simulate.render import STEEPEST, Surface, render
 from slct_jax._simulate.scenes import SCENES, Layer
 
 _MOST_PHOTONS = 1e12  # A point. NumPy's Poisson draw is exact well beyond this.
 _MOST_PATCHES = 384  # A side. Finer ones take long and change nothing.
+_MOST_DEPTHS = 256  # Of the truth's volume, which only its front view is scored by.
 
 
 @takes_options(SimulateOptions)
@@ -83,7 +84,7 @@ def _layers(
         drawn = SCENES[check_choice("scene", scene, SCENES)](*unit)
         layers = [Layer(distance + size * layer.depth, layer.albedo) for layer in drawn]
     else:
-        depth = _resampled("The depth map", scene, unit, jump=4 * size)
+        depth = _resampled("The depth map", scene, unit, jump=STEEPEST * size)
         layers = [Layer(depth, np.isfinite(depth).astype(float))]
     if albedo is not None:
         image = np.nan_to_num(_resampled("The albedo", albedo, unit, jump=0.0))
@@ -117,7 +118,7 @@ def _truth(surfaces: list[Surface], pixels: slice, spacing: float) -> Result:
     normals = np.stack([s.normals()[pixels, pixels] for s in surfaces])
     near = min(np.nanmin(s.layer.depth) for s in surfaces)
     far = max(np.nanmax(s.layer.depth) for s in surfaces)
-    spacing = max(spacing, (far - near) / 256)
+    spacing = max(spacing, (far - near) / _MOST_DEPTHS)
     z = near + spacing * np.arange(-2, round((far - near) / spacing) + 3)
     volume = np.zeros((*depths.shape[1:], len(z)), np.float32)
     layer, i, j = np.nonzero(np.isfinite(depths))

@@ -71,10 +71,8 @@ def step(problem: Problem, params: PaperParams, state: PaperState) -> tuple[Pape
     depth = steps.depth_step(state.depth, projected_depth, params.r1, params.r2)
     albedo = steps.albedo_step(state.albedo, projected_albedo, params.eta, params.r3)
     descent = problem.operator.adjoint(state.predicted.extrapolated - transient)
-    gamma, surface = (
-        params.sigma * problem.data.sum(),
-        lift(albedo.albedo, depth.depth, len(volume)),
-    )
+    gamma = params.sigma * problem.data.sum()
+    surface = lift(albedo.albedo, depth.depth, len(volume))
     new = steps.volume_step(state.volume, descent, gamma, state.norm, (params.lam, surface), False)
     new = apply_prior(problem, new)
     predicted = state.predicted.moved_to(problem.operator.forward(new))
