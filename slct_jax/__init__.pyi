@@ -10,6 +10,7 @@ from ._methods.reconstruct import reconstruct as reconstruct
 from ._prepare.forward_model import forward_model as forward_model
 from ._prepare.prepare import prepare as prepare
 from ._prepare.regrid import to_confocal as to_confocal
+from ._refine.refine import refine as refine
 from ._results.export import export as export
 from ._results.picture import save_picture as save_picture
 from ._results.result import Result as Result

@@ -50,3 +50,12 @@ def check_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
     """Refuses an array of any other shape, which might else broadcast into nonsense."""
     if (found := getattr(array, "shape", None)) != shape:
         raise InputError(f"{name} has the shape {found}; give an array of shape {shape}.")
+
+
+def import_trimesh() -> Any:
+    """The optional library for meshes, or a refusal that says how to get it."""
+    try:
+        import trimesh
+    except ImportError:
+        raise InputError('Meshes need trimesh; in the clone, run: pip install ".[mesh]"') from None
+    return trimesh

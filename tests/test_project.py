@@ -17,6 +17,7 @@ LAYERS = [
     "_simulate",
     "_solver",
     "_prepare",
+    "_refine",
     "_methods",
     "metrics",
     "_studies",
@@ -43,6 +44,7 @@ def test_imports_go_one_way(layer):
     assert used
     assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
     assert layer != "_simulate" or "_transport" not in used
+    assert layer != "_refine" or "_simulate" not in used
 
 
 def test_experiments_use_only_the_public_api():

@@ -55,9 +55,11 @@ def _reconstruct_one(name: str, out: Path, picture: Path, values: dict[str, Any]
             tuning = slct_jax.tune(*start, iterations=count, progress=progress)
         parameters = tuning.params._asdict()
     plotting = preload_plotting()
-    with progress_bar("reconstructing") as progress:
+    with progress_bar("reconstructing", "refining") as progress:
         settings = {"iterations": count, "progress": progress, **options, **parameters}
-        result = slct_jax.reconstruct(capture, values["method"], **settings)
+        result = slct_jax.reconstruct(
+            capture, values["method"], refine=values["refine"], **settings
+        )
     plotting.join()
     slct_jax.save_result(result, out)
     slct_jax.save_picture(result, picture)
@@ -111,6 +113,7 @@ RECONSTRUCT = Command(
     (
         Flag("out", str, "the result [result.h5]; for several files, a folder [results]"),
         Flag("method", str, _METHODS, "slct"),
+        Flag("refine", bool, "fit the whole surface, with shadows and error bars", False),
         flags.SCAN,
         *flags.SCENE,
         Flag("iterations", int, "of an iterative method [its own]"),

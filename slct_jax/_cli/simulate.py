@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from slct_jax._cli.flags import Command, Flag, flags_of
-from slct_jax._cli.inputs import keywords, no_file, outputs, truth_beside
+from slct_jax._cli.inputs import keywords, no_file, one_file, outputs, truth_beside
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
 from slct_jax._errors import InputError
 from slct_jax._files import check_output, refusing_damage
 from slct_jax._simulate.options import SimulateOptions
 
-_SCENES = "letter, chart, relief, planes or domes"
+_SCENES = "letter, chart, relief, planes, domes or solids"
 
 
 def _simulate(files: list[str], values: dict[str, Any]) -> int:
-    no_file(files)
-    given = [values[name] for name in ("depth_map", "albedo") if values[name]]
+    if files and (values["depth_map"] or values["scene"] != "letter"):
+        raise InputError("A mesh is the scene; leave out --scene and --depth_map.")
+    given = [*files, *(values[name] for name in ("depth_map", "albedo") if values[name])]
     out = check_output(values["out"], given)
     truth_path = check_output(truth_beside(out), given)
     import slct_jax
@@ -26,6 +27,7 @@ def _simulate(files: list[str], values: dict[str, Any]) -> int:
     if values["depth_map"] and Path(values["depth_map"]).suffix.lower() != ".npy":
         raise InputError("A picture holds no metres; give --depth_map as a .npy array.")
     scene = _read_map(values["depth_map"]) if values["depth_map"] else values["scene"]
+    scene = Path(one_file(files)) if files else scene
     albedo = _read_map(values["albedo"]) if values["albedo"] else None
     options = keywords(SimulateOptions, values) | {"photons": values["photons"] or None}
     capture, truth = slct_jax.simulate(scene, albedo=albedo, **options)
@@ -56,13 +58,14 @@ def _demo(files: list[str], values: dict[str, Any]) -> int:
     start_jax()
     import slct_jax
 
-    with progress_bar("simulating and reconstructing") as progress:
+    with progress_bar("simulating and reconstructing", "refining") as progress:
         capture, truth = slct_jax.simulate(
             values["scene"], scan=values["scan"], photons=values["photons"] or None
         )
-        result = slct_jax.reconstruct(capture, progress=progress)
+        start = slct_jax.reconstruct(capture, progress=progress)
+        result = slct_jax.refine(capture, start, progress=progress)
     slct_jax.save_result(result, out)
-    slct_jax.save_picture({"truth": truth, "result": result}, picture)
+    slct_jax.save_picture({"truth": truth, "start": start, "refined": result}, picture)
     report_read("no file", capture)
     report_result(result, capture)
     say("wrote", f"{out} and {picture}")
@@ -71,8 +74,8 @@ def _demo(files: list[str], values: dict[str, Any]) -> int:
 
 SIMULATE = Command(
     _simulate,
-    "[flags]",
-    "Simulate a capture of a known scene, and write its truth beside it.",
+    "[MESH] [flags]",
+    "Simulate a capture of a mesh or a known scene, with its truth beside it.",
     (
         Flag("out", str, "the capture, in y-tal's HDF5", "capture.hdf5"),
         Flag("scene", str, _SCENES, "letter"),
@@ -84,10 +87,10 @@ SIMULATE = Command(
 DEMO = Command(
     _demo,
     "[flags]",
-    "Simulate a sparse, noisy scan, reconstruct it, and draw truth and result.",
+    "Simulate a sparse, noisy scan, reconstruct and refine it, and draw each.",
     (
         Flag("out", str, "the result; the picture goes beside it", "demo.h5"),
-        Flag("scene", str, _SCENES, "relief"),
+        Flag("scene", str, _SCENES, "solids"),
         Flag("scan", int, "N x N of 64 x 64 wall points", 16),
         *(flag for flag in flags_of(SimulateOptions) if flag.name == "photons"),
     ),

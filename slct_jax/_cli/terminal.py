@@ -5,6 +5,8 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from slct_jax._capture import Capture, range_step
 
 if TYPE_CHECKING:
@@ -27,19 +29,23 @@ def printable(text: object) -> str:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yields a progress callback, which draws only on a terminal."""
+def progress_bar(*labels: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a progress callback, which draws only on a terminal. Each stage has a label."""
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=f"{label} (compiles on first use)", leave=False, bar_format="{desc}") as bar:
+    stages = list(labels)
+    with tqdm(desc=labels[0], leave=False, bar_format="{desc} (compiles on first use)") as bar:
 
         def update(done: int, total: int) -> None:
             if done:
-                bar.bar_format, bar.desc, bar.total = None, label, total
+                bar.bar_format, bar.total = None, total
                 bar.update(done - bar.n)
+            elif stages:
+                bar.bar_format, bar.desc = "{desc} (compiles on first use)", stages.pop(0)
+                bar.reset()
 
         yield update
 
@@ -87,4 +93,12 @@ def report_result(result: "Result", capture: Capture) -> None:
             "fit",
             f"explains {float(result.fit['explained']):.0%} of the echo; the residual is "
             f"{float(result.fit['residual_over_noise']):.2f} times the noise",
+        )
+    if settings.get("refined"):
+        errors = np.asarray(result.depth_sd)
+        say(
+            "refined",
+            f"{np.isfinite(errors).sum()} pixels, with a median depth sd of "
+            f"{np.nanmedian(errors) * 1e3:.2g} mm; the left-out points' misfit is "
+            f"{settings['refine_held_out']:.2f} of the start's",
         )

@@ -13,6 +13,7 @@ from slct_jax._methods.registry import METHODS
 from slct_jax._options import make_options, recorded
 from slct_jax._prepare.options import Options, checked_options
 from slct_jax._prepare.plan import Plan, make_plan
+from slct_jax._prepare.record import make_record
 from slct_jax._prepare.regrid import to_confocal
 from slct_jax._results.result import Result
 from slct_jax._solver.solve import checked_iterations
@@ -30,6 +31,7 @@ def reconstruct(
     method: str = "slct",
     *,
     iterations: int | None = None,
+    refine: bool = False,
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> Result:
@@ -40,7 +42,9 @@ def reconstruct(
         method: "slct", "slct-paper", "lasso", "fbp", "lct", "fk", "dlct", "phasor", "spiral",
             "cnlos" or "sscr".
         iterations: of an iterative method.
-        progress: called now and then with the iterations done and their total.
+        refine: whether to go on and fit the whole surface, as `refine` does.
+        progress: called now and then with the iterations done and their total; and then from 0
+            again, with the refinement's rounds.
         **settings: any keyword of `prepare`, such as `depth`, `material` and `resolution`, and
             any parameter of the method, such as `lam`. An unknown one is an error.
 
@@ -66,7 +70,14 @@ def reconstruct(
         notes.append(warn(f"{explained} {_POOR_FIT_CAUSES}"))
     used = plan.settings() | recorded(params) | result.settings
     plain = {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in used.items()}
-    return dataclasses.replace(result, method=method, settings=plain, notes=tuple(notes))
+    result = dataclasses.replace(result, method=method, settings=plain, notes=tuple(notes))
+    if not refine:
+        return result
+    from slct_jax._refine.refine import refined  # Late, so that no other run waits for optax.
+
+    record = plan.record if plan.capture is capture else make_record(capture, options)
+    measured = options._replace(jitter_seconds=used["jitter_seconds"])
+    return refined(capture, record, result, measured, progress)
 
 
 def checked_settings(

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._numerics.arrays import Real, Scalar, Volume
 from slct_jax._numerics.projection import project_peaks
@@ -49,7 +49,7 @@ def front_surface(
     there = _foreground(albedo[0], floor, reach)
     rise = neighbours(metres, 0.0) - metres[None]
     joined = there[None] & neighbours(there, False) & (jnp.abs(rise) < largest_rise(axes))
-    there = without_speckle(there, joined)
+    there = _without_speckle(there, joined)
     front *= jax.scipy.ndimage.map_coordinates(gain, [level], 1, mode="nearest")
     normal = _normals(rise, joined & there[None], axes)
     return Surface(jnp.where(there, front, 0), jnp.where(there, metres, jnp.nan), normal)
@@ -77,13 +77,17 @@ def neighbours(values: Array, fill: float | bool) -> Array:
 
     One gather compiles far quicker than four shifted copies.
     """
-    index = np.arange(values.size, dtype=np.int32).reshape(values.shape)
-    index = np.pad(index, 1, constant_values=values.size)
-    around = np.stack([index[2:, 1:-1], index[:-2, 1:-1], index[1:-1, 2:], index[1:-1, :-2]])
-    return values.ravel().at[around].get(mode="fill", fill_value=fill)
+    return values.ravel().at[neighbour_index(*values.shape)].get(mode="fill", fill_value=fill)
 
 
-def without_speckle(there: Bool[Array, "x y"], joined: Bool[Array, "4 x y"]) -> Bool[Array, "x y"]:
+def neighbour_index(rows: int, columns: int) -> Int[np.ndarray, "4 x y"]:
+    """The flat index of those neighbours; the number of pixels beyond the edge."""
+    index = np.arange(rows * columns, dtype=np.int32).reshape(rows, columns)
+    index = np.pad(index, 1, constant_values=index.size)
+    return np.stack([index[2:, 1:-1], index[:-2, 1:-1], index[1:-1, 2:], index[1:-1, :-2]])
+
+
+def _without_speckle(there: Bool[Array, "x y"], joined: Bool[Array, "4 x y"]) -> Bool[Array, "x y"]:
     """Keeps the pixels within two steps of the inside of some surface."""
 
     def grown(_: int, kept: Bool[Array, "x y"]) -> Bool[Array, "x y"]:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._errors import InputError, check_choice
+from slct_jax._errors import InputError, check_choice, import_trimesh
 from slct_jax._files import PathLike, replacing
 from slct_jax._numerics.surface import STEEPEST_SLOPE
-from slct_jax._results.result import Result, white_level
-from slct_jax._results.store import ARRAYS, check_single
+from slct_jax._results.result import Result, arrays_of, white_level
+from slct_jax._results.store import check_single
 
 SUFFIXES = (".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
 
@@ -18,11 +18,11 @@ def export(result: Result, path: PathLike) -> None:
     """Writes a mesh (.ply, .obj, .stl, .glb) or all the arrays (.mat, .npz), by the suffix.
 
     A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
-    and no face across a depth jump. Meshes need the `mesh` extra.
+    and no face across a depth jump. A .ply holds any `depth_sd` too. Meshes need the `mesh` extra.
     """
     check_single(result)
     suffix = check_choice("The output's suffix", Path(path).suffix.lower(), SUFFIXES)
-    arrays: dict[str, Any] = {name: np.asarray(getattr(result, name)) for name in ARRAYS}
+    arrays: dict[str, Any] = arrays_of(result)
     for group in ("history", "fit", "settings"):
         arrays |= {f"{group}_{k}": np.asarray(v) for k, v in getattr(result, group).items()}
     arrays |= {"method": np.asarray(result.method), "notes": np.asarray("\n".join(result.notes))}
@@ -38,10 +38,7 @@ def export(result: Result, path: PathLike) -> None:
 
 
 def _mesh(result: Result) -> Any:
-    try:
-        import trimesh
-    except ImportError:
-        raise InputError('Meshes need trimesh; in the clone, run: pip install ".[mesh]"') from None
+    trimesh = import_trimesh()
     x, y, depth, albedo = map(np.asarray, (result.x, result.y, result.depth, result.albedo))
     vertices = np.stack(np.broadcast_arrays(x[:, None], y, depth), axis=-1).reshape(-1, 3)
     index = np.arange(depth.size).reshape(depth.shape)
@@ -55,6 +52,8 @@ def _mesh(result: Result) -> Any:
     used, faces = np.unique(faces, return_inverse=True)
     grey = np.round(255 * np.clip(albedo.ravel()[used] / white_level(result), 0, 1))
     colours = np.stack([grey, grey, grey, np.full_like(grey, 255)], axis=1).astype(np.uint8)
-    return trimesh.Trimesh(
-        vertices[used], faces.reshape(-1, 3), vertex_colors=colours, process=False
-    )
+    mesh = trimesh.Trimesh(vertices[used], faces.reshape(-1, 3), process=False)
+    mesh.visual.vertex_colors = colours
+    if result.depth_sd is not None:
+        mesh.vertex_attributes["depth_sd"] = np.ravel(result.depth_sd)[used]
+    return mesh

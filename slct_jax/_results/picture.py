@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
@@ -15,11 +16,13 @@ from slct_jax._results.store import check_single
 
 _PANEL, _GAP, _LEFT, _BOTTOM, _TOP, _BAR = 2.3, 0.38, 0.7, 0.5, 0.35, 0.65  # inches
 _LIGHT = np.array([-0.45, 0.5, -0.74])  # From the upper left, on the wall's side.
+_SCALES = {"depth": "z (m)", "depth sd": "mm"}
 
 
 def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None:
     """Draws albedo, depth, normals and a shaded view, seen from the wall, with axes in metres.
 
+    A refined result also gets its error bars.
     Several labelled results get a row each and one depth scale. The suffix of `path` chooses the
     format: .png, .pdf, .svg and the others that Matplotlib writes.
     """
@@ -32,7 +35,8 @@ def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None
     near, far = np.quantile(found if len(found) else np.asarray(first.z), [0.005, 0.995])
     margin = max(0.01 - (far - near) / 2, 0)  # So that a flat target does not look rough.
     tall = _PANEL * np.clip(np.ptp(np.asarray(first.y)) / np.ptp(np.asarray(first.x)), 0.4, 1.6)
-    width = _LEFT + 4 * _PANEL + 3 * _GAP + _BAR + 0.25
+    has_errors = any(result.depth_sd is not None for result in rows.values())
+    width = _LEFT + 4 * _PANEL + 3 * _GAP + _BAR + 0.25 + has_errors * (_GAP + _PANEL + _BAR)
     height = len(rows) * (tall + _TOP) + _BOTTOM
     # Placed by hand: an automatic layout would take longer than the reconstruction.
     figure = Figure(figsize=(width, height))
@@ -54,11 +58,15 @@ def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None
             axes.set(xlabel="x (m)" * (row == len(rows) - 1), ylabel="y (m)" * (column == 0))
             if title == "depth":
                 image.set_clim(near - margin, far + margin)
-                bar = figure.colorbar(image, cax=place(left + _PANEL + 0.08, bottom, 0.12))
-                bar.set_label("z (m)")
-                bar.ax.tick_params(labelsize=8)
                 if not np.isfinite(values).any():
                     axes.text(0.5, 0.5, "no surface found", ha="center", transform=axes.transAxes)
+            elif title == "depth sd":  # From a hundredth of a pixel to a few pixels.
+                pitch = 1e3 * float(result.x[1] - result.x[0])
+                image.set_norm(LogNorm(pitch / 100, 3 * pitch))
+            if title in _SCALES:
+                beside = place(left + _PANEL + 0.08, bottom, 0.12)
+                figure.colorbar(image, beside, label=_SCALES[title], format="%g")
+                beside.tick_params(labelsize=8)
     save_figure(figure, path)
 
 
@@ -85,9 +93,12 @@ def _panels(result: Result) -> dict[str, tuple[np.ndarray, str]]:
     there = np.isfinite(depth)
     colour = np.clip((normal * [1, 1, -1] + 1) / 2, 0, 1)
     shade = 0.12 + 0.88 * np.maximum(normal @ _LIGHT, 0)
-    return {
+    panels = {
         "albedo": (albedo / white_level(result), "gray"),
         "depth": (depth, "viridis"),
         "normals (x, y, -z as RGB)": (np.where(there[..., None], colour, 1.0), "viridis"),
         "shaded": (np.where(there, shade, 0.0), "gray"),
     }
+    if result.depth_sd is not None:
+        panels["depth sd"] = 1e3 * np.asarray(result.depth_sd), "magma"
+    return panels

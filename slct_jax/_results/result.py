@@ -15,6 +15,7 @@ from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._numerics.surface import Axes, peak_surface
 
 Settings: TypeAlias = dict[str, Any]
+ARRAYS = ("volume", "x", "y", "z", "albedo", "depth", "normal")  # Those of every result.
 
 
 @pytree
@@ -30,6 +31,7 @@ class Result:
         albedo: the front surface's albedo; 0 where there is no surface.
         depth: its z in metres; NaN where there is no surface.
         normal: its unit normal, towards the wall; (0, 0, -1) where there is no surface.
+        depth_sd: the standard deviation of `depth` in metres, after refinement; else None.
         history: one value for each iteration, by name; empty for a direct method.
         fit: how well the result explains the data, by name, where the method measures it.
         method: the method's name.
@@ -44,6 +46,7 @@ class Result:
     albedo: Float[Array, "x y"]
     depth: Float[Array, "x y"]
     normal: Float[Array, "x y 3"]
+    depth_sd: Float[Array, "x y"] | None = None
     history: dict[str, Float[Array, " iteration"]] = dataclasses.field(default_factory=dict)
     fit: dict[str, Float[Array, ""]] = dataclasses.field(default_factory=dict)
     method: str = static(default="")
@@ -78,6 +81,12 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Result({self.method}, volume {getattr(self.volume, 'shape', '?')})"
+
+
+def arrays_of(result: Result) -> dict[str, np.ndarray]:
+    """The arrays that this result has, on the host."""
+    found = {name: getattr(result, name) for name in (*ARRAYS, "depth_sd")}
+    return {name: np.asarray(values) for name, values in found.items() if values is not None}
 
 
 def white_level(result: Result) -> float:

@@ -7,11 +7,10 @@ import numpy as np
 
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, refusing_damage, replacing
-from slct_jax._results.result import Result
+from slct_jax._results.result import ARRAYS, Result, arrays_of
 from slct_jax._version import __version__
 
 FORMAT_VERSION = 1
-ARRAYS = ("volume", "x", "y", "z", "albedo", "depth", "normal")
 _MAX_VALUES = 2**31
 
 
@@ -26,12 +25,11 @@ def save_result(result: Result, path: PathLike) -> None:
     check_single(result)
     with replacing(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(format_version=FORMAT_VERSION, method=result.method, slct_jax=__version__)
-        for name in ARRAYS:
+        for name, values in arrays_of(result).items():
             packing = {"compression": "gzip", "compression_opts": 1} if name == "volume" else {}
-            file.create_dataset(name, data=np.asarray(getattr(result, name)), **packing)
+            file.create_dataset(name, data=values, **packing)
         history = file.create_group("history")
-        for name, values in result.history.items():
-            history[name] = np.asarray(values)
+        history.update({name: np.asarray(row) for name, row in result.history.items()})
         for group, entries in (("settings", result.settings), ("fit", result.fit)):
             file.create_group(group).attrs.update({k: _storable(v) for k, v in entries.items()})
         file.create_dataset(
@@ -49,6 +47,7 @@ def load_result(path: PathLike) -> Result:
             raise InputError(f"This result has the newer format {version}; upgrade slct-jax.")
         result = Result(
             **{name: _read(file[name]) for name in ARRAYS},
+            depth_sd=_read(file["depth_sd"]) if "depth_sd" in file else None,
             history={name: _read(values) for name, values in file["history"].items()},
             fit={name: _plain(value) for name, value in file["fit"].attrs.items()},
             method=str(file.attrs["method"]),
@@ -57,7 +56,8 @@ def load_result(path: PathLike) -> Result:
         )
         plane = (len(result.x), len(result.y))
         shapes = (result.volume.shape, result.albedo.shape, result.depth.shape, result.normal.shape)
-        if shapes != ((*plane, len(result.z)), plane, plane, (*plane, 3)):
+        wanted = (*plane, len(result.z)), plane, plane, (*plane, 3)
+        if shapes != wanted or getattr(result.depth_sd, "shape", plane) != plane:
             raise InputError("Its arrays do not match its axes; reconstruct it again.")
         return result
 

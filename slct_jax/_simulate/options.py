@@ -11,8 +11,9 @@ class SimulateOptions(NamedTuple):
 
     wall_size: Annotated[float, About("full width of the square scan", "m", positive=True)] = 1.0
     distance: Annotated[
-        float | None, About("of a built-in scene", "m", "half the wall", positive=True)
+        float | None, About("of a mesh or a built-in scene", "m", "half the wall", positive=True)
     ] = None
+    place: Annotated[bool, About("fit a mesh before the wall, or keep its metres")] = True
     resolution: Annotated[int, About("points and true pixels a side", low=4, high=1024)] = 64
     scan: Annotated[int | None, About("render only N x N of them", unset="all", low=2)] = None
     laser_spot: LaserSpot = None

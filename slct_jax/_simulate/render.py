@@ -1,5 +1,6 @@
-"""The paper's equation 1, summed over surface patches."""
+"""The paper's equation 1, summed over the patches of height fields, and the detector's bins."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from slct_jax._simulate.scenes import Layer
 
 _CELLS_PER_BIN = 4  # Echoes are shared between two cells, which then blurs less than a bin.
 STEEPEST = 4  # A steeper slope between two patches is a jump.
+
+# Paths in metres, and the light that takes each.
+Echoes = tuple[Float[np.ndarray, " patch"], Float[np.ndarray, " patch"]]
 
 
 class Surface(NamedTuple):
@@ -33,44 +37,51 @@ class Surface(NamedTuple):
         return np.asarray(normal / np.linalg.norm(normal, axis=-1, keepdims=True))
 
 
-def render(
+def layer_echoes(
     surfaces: list[Surface],
     laser: Float[np.ndarray, "point 3"],
     sensor: Float[np.ndarray, "point 3"],
-    step: float,
-    bins: int,
-    jitter: float,
     retro: bool,
-) -> Float[np.ndarray, "point bin"]:
-    """tau = sum of albedo * area * cos_l cos_d / (r_l^2 r_d^2) at the path r_l + r_d.
+) -> Iterator[Echoes]:
+    """For each point, albedo * area * cos_l cos_d / (r_l^2 r_d^2) at the path r_l + r_d.
 
     A retroreflective patch returns albedo * area / (r_l r_d) instead. Nearer layers cast shadows,
-    as flat screens at their mean depth. `step` (per bin) and `jitter` (a standard deviation) are
-    metres of path.
+    as flat screens at their mean depth.
     """
-    cells = bins * _CELLS_PER_BIN
-    histograms = np.zeros((len(sensor), bins))
-    for index, surface in enumerate(surfaces):
+    screens = [(front, float(np.nanmean(front.layer.depth))) for front in surfaces]
+    patches = []
+    for surface in surfaces:
         i, j = np.nonzero(np.isfinite(surface.layer.depth) & (surface.layer.albedo > 0))
         position = np.stack([surface.x[i], surface.y[j], surface.layer.depth[i, j]])
         normal = surface.normals()[i, j].T
         footprint = (surface.x[1] - surface.x[0]) * (surface.y[1] - surface.y[0])
-        strength = surface.layer.albedo[i, j] * footprint / -normal[2]
-        screens = [(front, float(np.nanmean(front.layer.depth))) for front in surfaces[:index]]
-        for point, ends in enumerate(zip(laser, sensor, strict=True)):
-            out = _leg(position, normal, ends[0], screens, retro)
-            confocal = (ends[0] == ends[1]).all()
-            back = out if confocal else _leg(position, normal, ends[1], screens, retro)
-            weight = strength * out[1] * back[1]
-            cell = np.clip((out[0] + back[0]) / step * _CELLS_PER_BIN - 0.5, 0, cells)
-            low, share = cell.astype(np.int64), cell % 1
-            fine = np.bincount(low, weight * (1 - share), cells + 2)
-            fine += np.bincount(low + 1, weight * share, cells + 2)
-            fine = fine[:cells]
-            if jitter > 0:
-                fine = gaussian_filter1d(fine, jitter / step * _CELLS_PER_BIN, mode="constant")
-            histograms[point] += fine.reshape(bins, -1).sum(axis=1)
-    return histograms
+        patches.append((position, normal, surface.layer.albedo[i, j] * footprint / -normal[2]))
+    for lit, seen in zip(laser, sensor, strict=True):
+        paths, lights = [], []
+        for index, (position, normal, strength) in enumerate(patches):
+            out = back = _leg(position, normal, lit, screens[:index], retro)
+            if (lit != seen).any():
+                back = _leg(position, normal, seen, screens[:index], retro)
+            paths.append(out[0] + back[0])
+            lights.append(strength * out[1] * back[1])
+        yield np.concatenate(paths), np.concatenate(lights)
+
+
+def binned(
+    echoes: Iterable[Echoes], step: float, bins: int, jitter: float
+) -> Float[np.ndarray, "point bin"]:
+    """Histograms. `step` (per bin) and `jitter` (a standard deviation) are metres of path."""
+    cells, histograms = bins * _CELLS_PER_BIN, []
+    for path, light in echoes:
+        cell = np.clip(path / step * _CELLS_PER_BIN - 0.5, 0, cells)
+        low = cell.astype(np.int64)
+        later = light * (cell - low)
+        fine = np.bincount(low, light - later, cells + 2) + np.bincount(low + 1, later, cells + 2)
+        fine = fine[:cells]
+        if jitter > 0:
+            fine = gaussian_filter1d(fine, jitter / step * _CELLS_PER_BIN, mode="constant")
+        histograms.append(fine.reshape(bins, -1).sum(axis=1))
+    return np.array(histograms)
 
 
 def _leg(
@@ -79,7 +90,7 @@ def _leg(
     wall: Float[np.ndarray, " 3"],
     screens: list[tuple[Surface, float]],
     retro: bool,
-) -> tuple[Float[np.ndarray, " patch"], Float[np.ndarray, " patch"]]:
+) -> Echoes:
     """The length of the way from each patch to a wall point, and the share of light it carries."""
     way = wall[:, None] - position
     length = np.sqrt((way * way).sum(axis=0))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,25 +20,29 @@ from slct_jax._capture import (
 from slct_jax._errors import InputError, check_choice
 from slct_jax._options import make_options, recorded, takes_options
 from slct_jax._results.result import Result
+from slct_jax._simulate.mesh import Mesh, read_mesh, solids
 from slct_jax._simulate.options import SimulateOptions
-from slct_jax._simulate.render import STEEPEST, Surface, render
+from slct_jax._simulate.render import STEEPEST, Surface, binned, layer_echoes
 from slct_jax._simulate.scenes import SCENES, Layer
+from slct_jax._simulate.solid import front, solid_echoes
 
 _MOST_PHOTONS = 1e12  # A point. NumPy's Poisson draw is exact well beyond this.
 _MOST_PATCHES = 384  # A side. Finer ones take long and change nothing.
+_SAMPLES_APART = 0.5  # On a mesh, of the path that one echo spans: their sum is then smooth.
 _MOST_DEPTHS = 256  # Of the truth's volume, which only its front view is scored by.
 
 
 @takes_options(SimulateOptions)
 def simulate(
-    scene: str | ArrayLike = "letter", *, albedo: ArrayLike | None = None, **options: Any
+    scene: Any = "letter", *, albedo: ArrayLike | None = None, **options: Any
 ) -> tuple[Capture, Result]:
     """Simulates a capture by the paper's equation 1, and returns it with the truth.
 
     Args:
-        scene: "letter", "chart", "relief", "planes" or "domes"; or an (x, y) depth map in metres
-            that spans the wall, NaN where it is empty.
-        albedo: an (x, y) image that spans the wall, and multiplies the scene's own albedo.
+        scene: "letter", "chart", "relief", "planes", "domes" or "solids"; an (x, y) depth map in
+            metres that spans the wall, NaN where it is empty; or a mesh, as a file's name or from
+            trimesh. A mesh casts shadows, and its colours are its albedo.
+        albedo: an (x, y) image that spans the wall, and multiplies a height field's albedo.
         **options: the keywords below.
     """
     given = make_options(SimulateOptions, options)
@@ -51,25 +56,57 @@ def simulate(
     x, _ = grid_axes(blank)
     blank = blank if given.scan is None else subsample(blank, given.scan)
 
-    # An odd number of patches to a pixel, so that one lies on its centre; enough of them that
-    # neighbouring echoes overlap, or the sum would ripple.
     step, jitter = 2 * range_step(blank), 2 * given.jitter_seconds * SIGMA_PER_SECOND
-    split = min(math.ceil((x[1] - x[0]) / max(step, jitter)), _MOST_PATCHES // resolution) | 1
-    fine = x[0] + (np.arange(resolution * split) - split // 2) * (x[1] - x[0]) / split
-    layers = _layers(scene, albedo, fine, given.wall_size, given.distance or given.wall_size / 2)
-    surfaces = [Surface(fine, fine, layer) for layer in layers]
-    ends = blank.laser.reshape(-1, 3), blank.sensor.reshape(-1, 3)
-    echo = render(surfaces, *ends, step, bins, jitter, retro=given.material == "retro")
+    ends, retro = (
+        (blank.laser.reshape(-1, 3), blank.sensor.reshape(-1, 3)),
+        given.material == "retro",
+    )
+    distance = given.distance or given.wall_size / 2
+    if (mesh := _as_mesh(scene, albedo, given, distance)) is not None:
+        spacing = max(_SAMPLES_APART * max(step, jitter), given.wall_size / _MOST_PATCHES)
+        echoes, fronts = solid_echoes(mesh, *ends, spacing, retro), [front(mesh, x)]
+    else:
+        # An odd number of patches to a pixel, so that one lies on its centre; enough of them that
+        # neighbouring echoes overlap, or the sum would ripple.
+        split = min(math.ceil((x[1] - x[0]) / max(step, jitter)), _MOST_PATCHES // resolution) | 1
+        fine = x[0] + (np.arange(resolution * split) - split // 2) * (x[1] - x[0]) / split
+        layers = _layers(scene, albedo, fine, given.wall_size, distance)
+        surfaces, at = (
+            [Surface(fine, fine, layer) for layer in layers],
+            slice(split // 2, None, split),
+        )
+        echoes = layer_echoes(surfaces, *ends, retro)
+        fronts = [(Layer(*(m[at, at] for m in s.layer)), s.normals()[at, at]) for s in surfaces]
+    echo = binned(echoes, step, bins, jitter)
     if not echo.any():
         raise InputError(f"No echo arrives within {bins * step / 2:.3g} m; give more bins.")
     counts = level * (echo / echo.sum(axis=1).mean() + given.ambient / bins)
     counts = np.random.default_rng(given.seed).poisson(counts) if given.photons else counts
     counts = counts.reshape(*blank.sensor.shape[:2], bins)
-    name = scene if isinstance(scene, str) else "depth map"
+    name = "depth map" if mesh is None else "mesh"
+    name = Path(scene).name if isinstance(scene, str | Path) else name
     settings = {"scene": name, "photons": math.inf} | recorded(given)
-    truth = _truth(surfaces, slice(split // 2, None, split), step / 2)
+    truth = _truth(fronts, x, step / 2)
     capture = dataclasses.replace(blank, histograms=counts, source=f"simulated {name}")
     return capture, dataclasses.replace(truth, settings=settings)
+
+
+def _as_mesh(scene: Any, albedo: Any, given: SimulateOptions, distance: float) -> Mesh | None:
+    """The scene's triangles before the wall, or None for a height field."""
+    if isinstance(scene, str) and not Path(scene).suffix:
+        if check_choice("scene", scene, (*SCENES, "solids")) != "solids":
+            return None
+        mesh = solids().placed(given.wall_size, distance)
+    elif isinstance(scene, str | Path) or type(scene).__module__.startswith("trimesh"):
+        mesh = read_mesh(scene)
+        mesh = mesh.placed(given.wall_size, distance) if given.place else mesh
+    else:
+        return None
+    if albedo is not None:
+        raise InputError("A mesh takes its albedo from its own colours; leave the albedo out.")
+    if mesh.corners[..., 2].min() <= 0:
+        raise InputError("The mesh touches the wall at z = 0; move it, or let it be placed.")
+    return mesh
 
 
 def _layers(
@@ -81,7 +118,7 @@ def _layers(
 ) -> list[Layer]:
     unit = np.meshgrid(centres / size, centres / size, indexing="ij")
     if isinstance(scene, str):
-        drawn = SCENES[check_choice("scene", scene, SCENES)](*unit)
+        drawn = SCENES[scene](*unit)
         layers = [Layer(distance + size * layer.depth, layer.albedo) for layer in drawn]
     else:
         depth = _resampled("The depth map", scene, unit, jump=STEEPEST * size)
@@ -112,18 +149,19 @@ def _resampled(
     return np.where(np.abs(smooth - stepped) < jump / max(image.shape) / 4, smooth, stepped)
 
 
-def _truth(surfaces: list[Surface], pixels: slice, spacing: float) -> Result:
-    depths = np.stack([s.layer.depth[pixels, pixels] for s in surfaces])
-    albedos = np.stack([s.layer.albedo[pixels, pixels] for s in surfaces])
-    normals = np.stack([s.normals()[pixels, pixels] for s in surfaces])
-    near = min(np.nanmin(s.layer.depth) for s in surfaces)
-    far = max(np.nanmax(s.layer.depth) for s in surfaces)
+def _truth(fronts: list[tuple[Layer, np.ndarray]], axis: np.ndarray, spacing: float) -> Result:
+    """The result for layers, each with its normals, on the pixels `axis` x `axis`."""
+    depths, albedos = np.stack([layer for layer, _ in fronts], axis=1)
+    normals, seen = np.stack([normal for _, normal in fronts]), depths[np.isfinite(depths)]
+    if not len(seen):
+        raise InputError("No pixel's centre lies before the scene; move it, or give more pixels.")
+    near, far = seen.min(), seen.max()
     spacing = max(spacing, (far - near) / _MOST_DEPTHS)
     z = near + spacing * np.arange(-2, round((far - near) / spacing) + 3)
     volume = np.zeros((*depths.shape[1:], len(z)), np.float32)
     layer, i, j = np.nonzero(np.isfinite(depths))
     volume[i, j, np.rint((depths[layer, i, j] - z[0]) / spacing).astype(int)] = albedos[layer, i, j]
-    front = np.argmin(np.nan_to_num(depths, nan=np.inf), axis=0), *np.indices(depths.shape[1:])
-    arrays = {"albedo": albedos[front], "depth": depths[front], "normal": normals[front]}
-    arrays |= {"volume": volume, "x": surfaces[0].x[pixels], "y": surfaces[0].y[pixels], "z": z}
+    first = np.argmin(np.nan_to_num(depths, nan=np.inf), axis=0), *np.indices(depths.shape[1:])
+    arrays = {"albedo": albedos[first], "depth": depths[first], "normal": normals[first]}
+    arrays |= {"volume": volume, "x": axis, "y": axis, "z": z}
     return Result(**{name: np.float32(a) for name, a in arrays.items()}, method="truth")  # type: ignore[arg-type]

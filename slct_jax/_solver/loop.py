@@ -14,7 +14,7 @@ Scalars: TypeAlias = dict[str, Float[Array, ""]]
 History: TypeAlias = dict[str, Float[Array, " iteration"]]
 # Called on the host with the iterations done and their total.
 Progress: TypeAlias = Callable[[int, int], None]
-_PIECE = 10  # Iterations between two reports.
+_PIECE, _LEAST_REPORTS = 10, 5  # The most iterations between two reports; the fewest reports.
 
 
 class Algorithm(NamedTuple):
@@ -47,8 +47,9 @@ def run(
     progress(0, iterations)
     state = compiled(algorithm.init, problem, params)
     history = {name: np.zeros(iterations, np.float32) for name in algorithm.recorded}
-    for done in range(0, iterations, _PIECE):
-        count = min(_PIECE, iterations - done)
+    length = int(np.clip(math.ceil(iterations / _LEAST_REPORTS), 1, _PIECE))
+    for done in range(0, iterations, length):
+        count = min(length, iterations - done)
         state, piece = _piece(algorithm, problem, params, state, count)
         for name, values in piece.items():
             history[name][done : done + count] = np.asarray(values)[:count]
