@@ -16,7 +16,8 @@ def main(setup: Setup) -> None:
     for method in ("slct-paper", "slct"):
         line = [Panel.of("reference", reference)]
         for name, changes in _SETUPS.items():
-            settings = ({"iterations": 5} if setup.quick else {}) | changes | setup.options
+            settings: dict[str, Any] = {"iterations": 5} if setup.quick else {}
+            settings |= changes | setup.options
             # With a progress callback, the setups share one compiled loop.
             result = slct_jax.reconstruct(
                 setup.sparse(capture), method, progress=lambda *_: None, **settings

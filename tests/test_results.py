@@ -100,3 +100,16 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
         scratch.write_text("half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_error_bars_are_stored_exported_and_drawn(planes, tmp_path):
+    result = dataclasses.replace(planes, depth_sd=planes.depth / 500)
+    slct_jax.save_result(result, tmp_path / "a.h5")
+    np.testing.assert_array_equal(slct_jax.load_result(tmp_path / "a.h5").depth_sd, result.depth_sd)
+    for name in ("a.npz", "a.ply"):
+        slct_jax.export(result, tmp_path / name)
+    np.testing.assert_array_equal(np.load(tmp_path / "a.npz")["depth_sd"], result.depth_sd)
+    vertices = trimesh.load(tmp_path / "a.ply").metadata["_ply_raw"]["vertex"]["data"]
+    np.testing.assert_allclose(vertices["depth_sd"], vertices["z"] / 500, rtol=1e-5)
+    slct_jax.save_picture(result, tmp_path / "a.svg")
+    assert "depth sd" in (tmp_path / "a.svg").read_text()

@@ -30,7 +30,7 @@ from slct_jax._refine.patches import (
     regrow,
 )
 from slct_jax._refine.prior import prior
-from slct_jax._refine.render import Histograms, Instrument, Scan, render, visibility
+from slct_jax._refine.render import Histograms, Instrument, Scan, faces_the_scan, render, visibility
 from slct_jax._refine.seeds import find_seeds
 from slct_jax._solver.loop import Scalars
 
@@ -124,16 +124,21 @@ def _descend(
     usual = jnp.mean(
         patches.values[LOG_ALBEDO], where=~is_new & (cover(patches.values) > tuning.OPAQUE)
     )
-    darkest = jnp.nan_to_num(usual) + jnp.log(tuning.DARKEST)
+    # Only a first echo proves a dark surface. Light from unseen sides mimics any other.
+    proven = ~is_new | faces_the_scan(scan.ends, centres, patches.values)
+    darkest = jnp.nan_to_num(usual) + jnp.log(
+        jnp.where(proven, tuning.DARKEST, tuning.DARKEST_ASIDE)
+    )
     adam = optax.scale_by_adam(tuning.MOMENTUM, tuning.MEMORY)
 
     def loss(unknown: _Unknown, points: Array, noise: Noise, progress: Real) -> tuple[Scalar, Any]:
         part = scan.at(points)
         echo = render(part, centres, unknown[0], visible[points], unknown[1])
         mean, seen = misfit(part, echo, inverse_deviation(part, echo), noise)
-        # Growth is free at first. In the end it costs the more, the more light is unexplained.
-        beyond = progress * (tuning.NEW_AREA + tuning.NEW_AREA_PER_STRAY * jnp.log(noise.stray))
-        expected = prior(unknown[0], patches, scan.grid, tuning.AREA + is_new * beyond, progress)
+        # Growth is free at first. The more light is unexplained, the firmer the start's outline.
+        firmness = tuning.AREA_PER_STRAY * jnp.log(noise.stray)
+        price = tuning.AREA + jnp.where(is_new, progress * (tuning.NEW_AREA + firmness), -firmness)
+        expected = prior(unknown[0], patches, scan.grid, price, progress)
         return len(task.scan.ends) * mean + expected, seen
 
     def update(k: Array, carry: Any) -> Any:
@@ -161,7 +166,11 @@ def _smoothed(values: Values, patches: Patches, progress: Real) -> Values:
 
 
 def _moved(
-    unknown: _Unknown, move: _Unknown, patches: Patches, progress: Real, darkest: Scalar
+    unknown: _Unknown,
+    move: _Unknown,
+    patches: Patches,
+    progress: Real,
+    darkest: Float[Array, " patch"],
 ) -> _Unknown:
     """A step of Adam's direction, alike along any normal, and kept within what is physical."""
     (values, instrument), upright = unknown, facing(unknown[0])

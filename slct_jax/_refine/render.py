@@ -161,6 +161,16 @@ def visibility(
     return jax.lax.map(free, ends.reshape(-1, 3)).reshape(*ends.shape[:2], -1).all(axis=1)
 
 
+def faces_the_scan(
+    ends: Ends, centres: Float[Array, "2 patch"], values: Values
+) -> Bool[Array, " patch"]:
+    """Whether a patch's normal meets the wall among the points, where it gives a first echo."""
+    middles = ends.mean(axis=1)
+    low, high = middles.min(axis=0)[:2, None], middles.max(axis=0)[:2, None]
+    met = centres + values[LEAN] / facing(values) * (values[DEPTH] - middles[:, 2].mean())
+    return ((met > low) & (met < high)).all(axis=0)
+
+
 def _leg(
     scan: Scan,
     end: Float[Array, "point 3"],

@@ -4,7 +4,7 @@ They were chosen on simulated solids, and on the rendered and measured captures 
 """
 
 # The schedule.
-ROUNDS, STEPS = 24, 40  # A round grows the surface by a pixel. More steps gain under 0.01 of IoU.
+ROUNDS, STEPS = 24, 32  # A round grows the surface by a pixel. More steps gain little.
 BATCH, ROUND_POINTS = 32, 256  # Wall points in a step, which fit a core's cache, and in a round.
 TESTED_ROUND = 16  # The shape has settled by then. The held-out points join in afterwards.
 SEED_EVERY = 4  # Rounds. A search costs as much as one, and seeds need a few to grow.
@@ -17,7 +17,8 @@ SAME_SURFACE = 1.5  # Two patches further off each other's plane lie on two surf
 ROUNDING = 0.05  # A rim's normal turns outwards by this, as on a ball 20 pixels in radius.
 OPAQUE = 0.5  # A patch with more cover casts a shadow.
 FAINT, FAINT_REACH = 0.4, 12  # A surface with no more cover within so many links is a dark one.
-DARKEST = 0.17  # Of the usual albedo. Light that bounces between objects mimics darker surfaces.
+DARKEST = 0.22  # Of the usual albedo. Light that bounces between objects mimics darker surfaces.
+DARKEST_ASIDE = 0.9  # The same for new surface that faces away from the scanned wall.
 
 # Seeds.
 SEED_SIDE, SEED_DEPTHS = 32, 64  # The search's columns a side, and the depths in each.
@@ -44,15 +45,15 @@ BEND, BEND_KNEE = 4.0, 0.05  # On its change, which takes a third off the error 
 SLIP, SLIP_KNEE = 1.5, 0.1  # On the gap between neighbours' planes.
 RIM_HOLD = 0.15  # Links to an empty patch count this much, so that a rim follows and does not pull.
 OUTLINE, OUTLINE_KNEE = 4.0, 0.1  # On the outline's length. Less leaves specks and holes.
-AREA, NEW_AREA = 0.3, 1.5  # A pixel's price, and beyond the start's outline. It keeps holes open.
-NEW_AREA_PER_STRAY = 0.3  # It rises by this for each factor e of stray light.
+AREA, NEW_AREA = 0.3, 2.0  # A pixel's price, and beyond the start's outline. It keeps holes open.
+AREA_PER_STRAY = 0.3  # Added beyond that outline and taken off within, for each factor e of stray.
 HALF_FULL, OVERFULL = 1.0, 10.0  # Against a cover between 0 and 1, and above 1.
-PAINT, PAINT_KNEE = 1.0, 0.02  # On steps in the log albedo.
+PAINT, PAINT_KNEE = 2.0, 0.02  # On steps in the log albedo.
 FOLLOW, FULL = 5.0, 0.95  # The albedo's pull to the brightness, until the cover is this.
 
 # Adam. Each rate crosses its unknown's usual error within a round.
 MOMENTUM, MEMORY, LONGEST_MOVE = 0.85, 0.98, 2.0  # Short, since the list changes every round.
-DEPTH_RATE, LEAN_RATE, COVER_RATE, ALBEDO_RATE, INSTRUMENT_RATE = 0.06, 0.03, 0.06, 0.03, 0.01
+DEPTH_RATE, LEAN_RATE, COVER_RATE, ALBEDO_RATE, INSTRUMENT_RATE = 0.06, 0.03, 0.06, 0.025, 0.01
 LAST_RATE = 0.1  # Of the first. More leaves the batches' noise in the normals.
 FIRST_SHARING, LAST_SHARING = 0.7, 0.1  # Of a move comes from the patch's links.
 
@@ -63,7 +64,7 @@ INSIDE_LINKS, INSIDE_REACH = 3, 4  # A surface lies within so many links of a pa
 HOLE_SIDES = 3  # An empty pixel with surface on this many sides is a crease, not a hole.
 RING_WEIGHT, DIMMEST = 0.1, 0.4  # Albedo is read less beside an edge, and never below this cover.
 ALBEDO_TV, ALBEDO_SWEEPS = 0.1, 200  # It takes 10 % of noise out of a pixel, and keeps stripes.
-START_ADVANTAGE = 1.03  # The start was fitted to the held-out points too.
+START_ADVANTAGE = 1.03  # The start saw those points too: 2 x 1,000 unknowns over 60,000 counts.
 
 # Error bars: each term's factor, in the proportions that best fit the errors on simulated solids.
 PHOTON_ERROR = 0.55  # Under 1, since the prior shares each pixel's photons with its neighbours.
