@@ -34,7 +34,7 @@ def main(setup: Setup) -> None:
         cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         turn = np.array([[cosine, 0, sine], [0, 1, 0], [-sine, 0, cosine]])
         seen, shade = points @ turn, 0.15 + 0.85 * np.maximum(normals @ turn @ _LIGHT, 0)
-        order, size = np.argsort(-seen[:, 2]), (300 * pitch / _FINER / half) ** 2
+        order, size = np.argsort(-seen[:, 2]), (420 * pitch / _FINER / half) ** 2
         colours = np.clip(shade[order, None] * [1.0, 0.96, 0.88], 0, 1)
         axes.scatter(*seen[order, :2].T, s=size, c=colours, linewidths=0)
         axes.set(xlim=(-half, half), ylim=(-half, half), aspect="equal")

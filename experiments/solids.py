@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import trimesh
 from trimesh import creation
@@ -64,7 +65,7 @@ def main(setup: Setup) -> None:
         start = slct_jax.reconstruct(capture, material=truth.settings["material"])
         stages = {"truth": truth, "start": start, "refined": slct_jax.refine(capture, start)}
         for line, (stage, result) in zip(lines, stages.items(), strict=True):
-            shaded = np.maximum(result.normal @ _LIGHT, 0.1) * np.isfinite(result.depth)
+            shaded = jnp.maximum(result.normal @ _LIGHT, 0.1) * jnp.isfinite(result.depth)
             line.append(Panel(f"{name}\n{stage}", shaded, result))
             if result is not truth:
                 rows.append({"case": name, "stage": stage, **surface_scores(result, truth)})

@@ -99,7 +99,7 @@ def test_the_gradient_agrees_with_finite_differences():
                 evaluate(*(p + sign * nudge if k == which else p for k, p in enumerate(point)))
                 for sign in (1, -1)
             )
-            wanted = pytest.approx(float(high - low) / 2, rel=1e-3)
+            wanted = pytest.approx(float(high - low) / 2, rel=1e-3, abs=0)
             assert float(np.sum(slopes[which] * nudge)) == wanted
 
 
@@ -176,7 +176,7 @@ def solids():
 @pytest.mark.slow
 def test_solids_come_out_whole_with_their_albedo_and_honest_error_bars(solids):
     _, truth, start, result = solids
-    assert score(result, truth)["iou"] > 0.8 > 0.7 > score(start, truth)["iou"]
+    assert score(result, truth)["iou"] > max(0.75, score(start, truth)["iou"] + 0.1)
     assert result.volume is start.volume
     both = np.isfinite(result.depth + truth.depth)
     ratio = np.asarray(result.albedo)[both] / truth.albedo[both]

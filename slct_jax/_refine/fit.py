@@ -85,7 +85,8 @@ class Fit(NamedTuple):
 def init(task: Task, _: None) -> Fit:
     """The start as the first layer."""
     table = jnp.pad(task.start[:, None], [(0, FIELDS), (0, LAYERS - 1), (0, 0)])
-    noise = Noise(jnp.ones(task.scan.counts.shape[1] // 2 + 1), jnp.ones((), jnp.float32))
+    crowding = jnp.float32(max(len(task.scan.ends) / tuning.UNCROWDED_POINTS, 1))
+    noise = Noise(jnp.ones(task.scan.counts.shape[1] // 2 + 1), jnp.float32(1), crowding)
     still = jax.tree.map(jnp.zeros_like, task.instrument)
     return Fit(table, 0 * table[:, 0], task.instrument, still, noise, table[:FIELDS], jnp.int32(0))
 
@@ -133,7 +134,7 @@ def _descend(
 
     def loss(unknown: _Unknown, points: Array, noise: Noise, progress: Real) -> tuple[Scalar, Any]:
         part = scan.at(points)
-        echo = render(part, centres, unknown[0], visible[points], unknown[1])
+        echo = render(part, centres, unknown[0], visible[points], unknown[1], hold_widths=True)
         mean, seen = misfit(part, echo, inverse_deviation(part, echo), noise)
         # Growth is free at first. The more light is unexplained, the firmer the start's outline.
         firmness = tuning.AREA_PER_STRAY * jnp.log(noise.stray)

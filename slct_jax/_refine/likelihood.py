@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._numerics.arrays import Scalar, matmul
+from slct_jax._numerics.arrays import Real, Scalar, matmul
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._refine import tuning
 from slct_jax._refine.render import Histograms, Scan
@@ -26,15 +26,17 @@ class Noise(NamedTuple):
     Attributes:
         spectrum: its power at each frequency along time, where photon noise gives 1.
         gain_variance: of the points' gains.
+        crowding: how many points see the same stray light, which then does not average out.
     """
 
     spectrum: Float[Array, " frequency"]
     gain_variance: Scalar
+    crowding: Real = 1.0
 
     @property
     def variance(self) -> Float[Array, " frequency"]:
-        """The spectrum, but never below that of photon noise."""
-        return jnp.maximum(self.spectrum, 1)
+        """What each frequency is weighted against: photon noise, and the excess over it."""
+        return 1 + self.crowding * jnp.maximum(self.spectrum - 1, 0)
 
     @property
     def stray(self) -> Scalar:
@@ -70,6 +72,7 @@ def misfit(
     seen = Noise(
         matmul(power, _octaves(len(power))) / jnp.maximum(jnp.mean(scan.measured**2), 1e-6),
         jnp.clip(scatter * tuning.GAIN_SHARE, 1e-6, 1),
+        noise.crowding,
     )
     residual = counted - gain[:, None] * weight * echo
     return jnp.sum(power / noise.variance), jax.lax.stop_gradient((seen, residual))

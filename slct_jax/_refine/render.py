@@ -97,12 +97,18 @@ def render(
     values: Values,
     visible: Pairs,
     instrument: Instrument,
+    *,
+    hold_widths: bool = False,
 ) -> Histograms:
-    """The photons that these patches send to each bin, without the ambient light."""
+    """The photons that these patches send to each bin, without the ambient light.
+
+    `hold_widths` leaves the echoes' widths out of the gradient. That is quicker, and changes
+    little, since neighbours' echoes join whatever their widths.
+    """
     light, middle, width = echoes(scan, centres, values, instrument)
     light = light * visible * values[BRIGHTNESS]
-    # Neighbours' boxes join whatever their widths, so the widths have next to no gradient.
-    boxes = _boxes(light, middle, jax.lax.stop_gradient(width), scan.counts.shape[1])
+    width = jax.lax.stop_gradient(width) if hold_widths else width
+    boxes = _boxes(light, middle, width, scan.counts.shape[1])
     return jnp.fft.irfft(jnp.fft.rfft(boxes) * response(scan, instrument))
 
 
@@ -146,8 +152,9 @@ def visibility(
     position = jnp.concatenate([centres, values[None, DEPTH]])
     middle = jnp.sum(position * opaque, axis=1) / jnp.maximum(opaque.sum(), 1)
     spread = jnp.max(jnp.abs(position[:2] - middle[:2, None]) * opaque)
-    # Seen from aside, a deep scene spans more than its own width.
-    cell = jnp.maximum(tuning.SHADOW_CELL, 3 * spread / side)
+    # The nearest patches' shadows lie furthest apart. From aside, a deep scene spans the most.
+    magnified = middle[2] / jnp.min(position[2], where=opaque, initial=jnp.inf)
+    cell = jnp.maximum(tuning.SHADOW_CELL * jnp.maximum(magnified, 1), 3 * spread / side)
 
     def free(end: Float[Array, " 3"]) -> Bool[Array, " patch"]:
         height = jnp.maximum(position[2] - end[2], 1e-3)

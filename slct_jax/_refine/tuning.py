@@ -27,7 +27,7 @@ SEED_DEVIATIONS, MOST_SEEDS = 5.0, 16  # Noise alone reaches neither; the best f
 SEED_COVER = 0.15  # Enough to be kept, and too little to grow or to cast a shadow unaided.
 
 # The renderer.
-SHADOW_CELL, SHADOW_SIDE = 1.25, 96  # The z-buffer's cells leave no gap between near patches.
+SHADOW_CELL, SHADOW_SIDE = 1.02, 96  # The z-buffer's cells leave no gap between near patches.
 SHADOW_GAP = 3.0  # A steep surface's own patches lie this far apart in one cell.
 TAIL_LENGTH, MOST_TAIL = 3.0, 0.8  # The response's tail, and the most light that it may hold.
 LEAST_WALL = -1.0  # Measured walls, and retroreflectors, fall off less than even the paper has it.
@@ -37,6 +37,9 @@ LEAST_VARIANCE = 0.1  # Photons. An empty bin is not known to be dark.
 MODEL_ERROR = 0.03  # Of a bin's light. It keeps a render without noise from being overfitted.
 GAIN_SHARE = 0.1  # Of the points' scatter goes to their gains. More hides steep faces' light.
 SLOW_WAVES, SPECTRUM_OCTAVES = 4, 0.36  # Stray light lies in the first; a spectrum's resolution.
+UNCROWDED_POINTS = (
+    256  # The weights were chosen on so many. A denser scan sees the same stray light.
+)
 NOISE_RATE = 0.1  # The noise is averaged over about ten batches.
 
 # The prior. Below its knee a penalty is quadratic, which lets smooth surfaces curve.

@@ -13,7 +13,7 @@ class SimulateOptions(NamedTuple):
     distance: Annotated[
         float | None, About("of a mesh or a built-in scene", "m", "half the wall", positive=True)
     ] = None
-    place: Annotated[bool, About("fit a mesh before the wall, or keep its metres")] = True
+    place: Annotated[bool, About("scale and centre a mesh")] = True
     resolution: Annotated[int, About("points and true pixels a side", low=4, high=1024)] = 64
     scan: Annotated[int | None, About("render only N x N of them", unset="all", low=2)] = None
     laser_spot: LaserSpot = None
@@ -21,7 +21,7 @@ class SimulateOptions(NamedTuple):
     bins: Annotated[int, About("number of time bins", low=MIN_BINS, high=MAX_BINS)] = 512
     jitter_seconds: Annotated[float, About("timing resolution (FWHM)", "s")] = 60e-12
     photons: Annotated[
-        float | None, About("mean echo photons a point; no noise if None (flag: 0)", positive=True)
+        float | None, About("mean echo photons a point; None (flag: 0) for no noise", positive=True)
     ] = 5000.0
     ambient: Annotated[float, About("background photons, as a fraction of the echo's")] = 0.1
     material: Material = "diffuse"
