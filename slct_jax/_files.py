@@ -1,6 +1,7 @@
 """Files are written whole or not at all, and every failure to read or write is a refusal."""
 
 import contextlib
+import io
 import os
 import tempfile
 import uuid
@@ -8,6 +9,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TypeAlias
+
+import h5py
 
 from slct_jax._errors import InputError
 
@@ -53,6 +56,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
+def writing_hdf5(path: PathLike) -> Iterator[h5py.File]:
+    """Yields a file that is built in memory, since HDF5 crashes if the disk fills under it."""
+    with replacing(path) as scratch, io.BytesIO() as image:
+        with h5py.File(image, "w") as file:
+            yield file
+        scratch.write_bytes(image.getvalue())
+
+
+@contextlib.contextmanager
 def refusing_damage(path: PathLike) -> Iterator[None]:
     """Turns whatever reading `path` raises into an `InputError` that names it."""
     try:
@@ -66,6 +78,10 @@ def refusing_damage(path: PathLike) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"{path}: No permission to read it; change its permissions.") from None
     except Exception as error:
+        if isinstance(error, BlockingIOError) or "already open" in str(error):
+            raise InputError(
+                f"{path}: Another program has it open for writing; close it there."
+            ) from None
         # The parsers of HDF5, MATLAB and zip raise nearly every type on a damaged file.
         reason = " ".join(str(error).split())[:100] or type(error).__name__
         raise InputError(

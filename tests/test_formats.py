@@ -215,7 +215,7 @@ def test_the_socr_script_as_editors_save_it(encoding, tmp_path):
         )
     )
     assert load(path).bin_seconds * C == pytest.approx(0.0048)
-    assert load(path).sensor[1, 1].tolist() == pytest.approx([0.04, 0.03, 0])
+    assert load(path).sensor[-2, 1].tolist() == pytest.approx([-0.04, 0.03, 0])
     script.write_bytes("c=1; delta_t=0.01; by=0,02; bz=system('x');".encode(encoding))
     with pytest.raises(InputError, match="`by` is not set"):
         load(path)

@@ -174,7 +174,7 @@ def socr(folder, values, save):
     )
     (folder / "scan").mkdir()
     for name, value in (
-        ("sub_Sig", values.reshape(len(i), -1)),
+        ("sub_Sig", values[::-1].reshape(len(i), -1)),
         ("C_i", indices),
         ("C_d", indices),
     ):
@@ -182,7 +182,7 @@ def socr(folder, values, save):
     (folder / "experimental_setup.m").write_text(
         "c = 3e8; delta_t = 16e-12; % by = 5\nbx = c*delta_t; by = 1/50; bz = 0.03;\n"
     )
-    points = np.stack([0.04 * i, 0.03 * j, 0 * i], axis=1).reshape(*values.shape[:2], 3)
+    points = np.stack([-0.04 * i, 0.03 * j, 0 * i], axis=1).reshape(*values.shape[:2], 3)[::-1]
     return folder / "scan" / "C_d.mat", points, points, 3e8 * 16e-12, 0
 
 

@@ -15,11 +15,10 @@ from slct_jax._capture import (
 )
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
-from slct_jax._cli.inputs import one_file, read_capture
+from slct_jax._cli.inputs import inputs_of, one_file, read_capture, set_truth_aside
 from slct_jax._cli.terminal import describe_bins, printable, report_read, say
 from slct_jax._errors import InputError
 from slct_jax._files import check_output
-from slct_jax._formats.load import files_of
 from slct_jax._formats.ytal import save_capture
 from slct_jax._prepare.options import Options
 from slct_jax._prepare.record import make_record
@@ -30,7 +29,7 @@ def _info(files: list[str], values: dict[str, Any]) -> int:
     if values["plot"] is not None:
         from slct_jax._plotting import check_picture_name
 
-        check_picture_name(check_output(values["plot"], files_of(name)))
+        check_picture_name(check_output(values["plot"], inputs_of(files, values)))
     capture = read_capture(name, values)
     points = np.concatenate([capture.sensor.reshape(-1, 3), capture.laser.reshape(-1, 3)])
     low, high, ranges = points.min(axis=0), points.max(axis=0), bin_ranges(capture)
@@ -98,7 +97,7 @@ def _draw(capture: Capture, title: str, path: str) -> None:
 
 def _convert(files: list[str], values: dict[str, Any]) -> int:
     name = one_file(files)
-    out = check_output(values["out"], files_of(name))
+    out = check_output(values["out"], inputs_of(files, values))
     capture = read_capture(name, values)
     if values["confocal"]:
         from slct_jax._prepare.regrid import to_confocal
@@ -106,6 +105,8 @@ def _convert(files: list[str], values: dict[str, Any]) -> int:
         capture = to_confocal(capture)
     save_capture(capture, out)
     report_read(name, capture)
+    if aside := set_truth_aside(out):
+        say("note", f"The truth of the capture that was there is now {aside}.")
     say("wrote", out)
     return 0
 

@@ -1,5 +1,6 @@
 """From flags to the library's arguments."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,14 @@ def read_capture(path: str, values: dict[str, Any]) -> Capture:
     return capture if values.get("scan") is None else subsample(capture, values["scan"])
 
 
-def outputs(out: str | Path, inputs: list[str]) -> tuple[Path, Path]:
+def inputs_of(files: list[str], values: dict[str, Any]) -> list[Path]:
+    """Every file that a command may read, so that no output replaces one."""
+    listed = [values["points"]] if values.get("points") else []
+    return [path for name in (*files, *listed) for path in files_of(name)]
+
+
+def outputs(out: str | Path, protected: list[Path]) -> tuple[Path, Path]:
     """A checked output, and the picture beside it."""
-    protected = [path for name in inputs for path in files_of(name)]
     main = check_output(out, protected)
     if main.suffix.lower() == ".png":
         raise InputError(f"{main} is where the picture goes; give --out another suffix.")
@@ -47,3 +53,12 @@ def truth_beside(capture: str | Path) -> Path:
     """Where `slct simulate` puts a capture's truth."""
     path = Path(capture)
     return path.parent / f"{path.stem}_truth.h5"
+
+
+def set_truth_aside(capture: Path) -> Path | None:
+    """Renames the truth of a capture that was replaced, or `compare` would score against it."""
+    truth = truth_beside(capture)
+    names = (truth.with_suffix(f".old{number or ''}.h5") for number in itertools.count())
+    return (
+        truth.rename(next(name for name in names if not name.exists())) if truth.exists() else None
+    )

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from slct_jax._cli import captures, reconstruct, simulate, studies
 from slct_jax._cli.flags import help_text, parse
+from slct_jax._cli.runtime import heal_cache
 from slct_jax._cli.terminal import complain
 from slct_jax._errors import InputError, InputWarning, check_choice
 from slct_jax._version import __version__
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
-            warnings.showwarning = lambda message, *_, **__: complain("warning: ", message)
+            warnings.showwarning = _show_warning
             return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
         complain("", error)
@@ -56,6 +57,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # As in `slct info FILE | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 1
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not heal_cache(str(message)):
+        complain("warning: ", message)
 
 
 def _dispatch(arguments: list[str]) -> int:

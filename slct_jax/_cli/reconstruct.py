@@ -6,7 +6,7 @@ from typing import Any
 
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
-from slct_jax._cli.inputs import keywords, one_file, outputs, read_capture
+from slct_jax._cli.inputs import inputs_of, keywords, one_file, outputs, read_capture
 from slct_jax._cli.runtime import preload_plotting, start_jax
 from slct_jax._cli.terminal import complain, progress_bar, report_read, report_result, say
 from slct_jax._errors import InputError
@@ -27,7 +27,8 @@ def _reconstruct(files: list[str], values: dict[str, Any]) -> int:
     checked_settings(values["method"], values["iterations"], settings)
     if values["tune"] and values["method"] != "slct":
         raise InputError("Only the method slct can be tuned; leave out --tune or --method.")
-    destinations = [outputs(out, files) for out in _result_names(files, values["out"])]
+    protected = inputs_of(files, values)
+    destinations = [outputs(out, protected) for out in _result_names(files, values["out"])]
     start_jax()
     failed = 0
     for name, (out, picture) in zip(files, destinations, strict=True):

@@ -1,23 +1,60 @@
 """Process-wide settings that only the command may make; importing the library makes none."""
 
+import contextlib
 import importlib
 import os
+import re
 import threading
+from pathlib import Path
+
+from slct_jax._errors import InputError
+
+_CACHE_BYTES = 2**28  # A few hundred programs.
+_CACHE_FAULT = re.compile(
+    r"Error (?:reading|writing) persistent compilation cache entry for '(\w+)'"
+)
 
 
 def start_jax() -> None:
-    """Keeps compiled programs between runs."""
+    """Checks that there is a device, and keeps compiled programs between runs."""
     import jax
     from platformdirs import user_cache_path
 
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError):
+        wanted = os.environ.get("JAX_PLATFORMS", "")
+        raise InputError(
+            f"JAX finds no device for JAX_PLATFORMS={wanted}; set it to cpu."
+        ) from None
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = user_cache_path("slct-jax", appauthor=False)
-        try:
+        with contextlib.suppress(OSError):  # The cache only saves time.
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return  # The cache only saves time.
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            prune_cache(folder, _CACHE_BYTES)
+
+
+def prune_cache(folder: Path, limit: int) -> None:
+    """Deletes the oldest programs beyond `limit` bytes."""
+    for path in sorted(folder.glob("*-cache"), key=lambda path: -path.stat().st_mtime):
+        limit -= path.stat().st_size
+        if limit < 0:
+            path.unlink()
+
+
+def heal_cache(warning: str) -> bool:
+    """Whether this is JAX's warning of a cut-off entry. If so it is deleted, as JAX never would."""
+    if fault := _CACHE_FAULT.match(warning):
+        import jax
+
+        with contextlib.suppress(OSError):
+            for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(
+                f"{fault[1]}-*-cache"
+            ):
+                path.unlink()
+    return fault is not None
 
 
 def preload_plotting() -> threading.Thread:

@@ -8,7 +8,7 @@ import numpy as np
 from slct_jax._capture import Capture, is_flat, subsample
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
-from slct_jax._cli.inputs import keywords, one_file, outputs, read_capture, truth_beside
+from slct_jax._cli.inputs import inputs_of, keywords, one_file, outputs, read_capture, truth_beside
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import printable, progress_bar, report_read, say
 from slct_jax._errors import InputError, check_choice, check_count
@@ -27,15 +27,15 @@ def _open(files: list[str], values: dict[str, Any]) -> "tuple[Capture, Result | 
 
     beside = truth_beside(one_file(files))
     truth = [values["truth"]] if values["truth"] else [str(beside)] * beside.is_file()
-    out, picture = outputs(values["out"], [*files, *truth])
+    out, picture = outputs(values["out"], inputs_of([*files, *truth], values))
     capture = read_capture(files[0], values | {"scan": None})
-    start_jax()
     values["truth"] = next(iter(truth), None)
     return capture, load_result(truth[0]) if truth else None, out, picture
 
 
 def _compare(files: list[str], values: dict[str, Any]) -> int:
     capture, truth, out, picture = _open(files, values)
+    start_jax()
     from slct_jax._methods.method import Takes
     from slct_jax._methods.registry import METHODS
     from slct_jax._studies.compare import compare
@@ -81,6 +81,7 @@ def _sweep(files: list[str], values: dict[str, Any]) -> int:
     capture, reference, out, picture = _open(files, values)
     name, options = files[0], keywords(Options, values)
     _join_processes(values)
+    start_jax()
     with progress_bar("sweeping") as progress:
         part = capture if values["scan"] is None else subsample(capture, values["scan"])
         problem = slct_jax.prepare(part, values["method"], **options)

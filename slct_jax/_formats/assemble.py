@@ -51,7 +51,9 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
         notes.append(f"Kept the first {limit} of {bins} bins; max_bins chooses.")
         bins = limit
 
-    block = _block_sizes(shape, sensor, laser, options.max_side)
+    block = (
+        [1] * len(shape) if scan.listed else _block_sizes(shape, sensor, laser, options.max_side)
+    )
     histograms = _read(scan, shift, block, bins)
     if max(block) > 1:
         sensor, laser = (_block_sum(points, block) / math.prod(block) for points in (sensor, laser))
@@ -64,6 +66,7 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
         scan.step / LIGHT_SPEED,
         start_seconds=start / LIGHT_SPEED,
         jitter_seconds=scan.jitter_seconds,
+        full_axes=scan.full_axes if max(block) == 1 else None,
         source=scan.source,
         notes=tuple(notes),
     )
@@ -84,7 +87,13 @@ def _overridden(scan: Scan, options: ReadOptions) -> Scan:
     given = [k for k, v in options._asdict().items() if v != ReadOptions._field_defaults[k]]
     note = f"Given by you, in place of the above and the file: {', '.join(given)}."
     notes = (*scan.notes, note) if given and scan.source != "bare array" else scan.notes
-    return dataclasses.replace(scan, sensor=sensor, laser=laser, step=step, notes=notes)
+    axes = scan.full_axes
+    if axes is not None:
+        x, y = axes[::-1] if options.transpose else axes
+        axes = np.sort(x * turn[:, 0].sum()), np.sort(y * turn[:, 1].sum())
+    return dataclasses.replace(
+        scan, sensor=sensor, laser=laser, step=step, full_axes=axes, notes=notes
+    )
 
 
 def _block_sizes(

@@ -1,57 +1,151 @@
-"""A bare 3-D array, whose geometry the user gives."""
+"""From whatever arrays a file holds to a scan, whose geometry the user gives."""
 
-from slct_jax._capture import LIGHT_SPEED
-from slct_jax._errors import InputError, check_number
-from slct_jax._formats.container import Container, Variable
+import math
+
+import numpy as np
+
+from slct_jax._capture import LIGHT_SPEED, MIN_BINS
+from slct_jax._errors import InputError, check_count, check_number
+from slct_jax._formats.container import Container, Variable, in_memory
 from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.points import read_points
 from slct_jax._formats.scan import Scan, even_wall
+from slct_jax._formats.text import is_ruler
+
+_CLEARLY_LARGEST = 8  # Times any other array. Positions and delays beside the counts are smaller.
+_COLOURS, _LEAST_COLOURED = 3, 16  # Beside axes this long, one of 3 is colour and not a wall.
 
 
 def read_bare(file: Container, options: ReadOptions) -> Scan:
-    """The two wall axes are x, then y. The wall size and the bin width are never guessed."""
+    """The wall's axes are x, then y. The wall size and the bin width are never guessed."""
     if "format_version" in file.attributes:
         raise InputError("This is a result, not a capture; use `slct export` or load_result.")
-    data = _chosen(file, options.variable)
-    time = _time_axis(data.shape) if options.time_axis is None else options.time_axis % 3
-    notes = [f"Took `{data.name}` {data.shape} with time on axis {time}, and the others as x, y."]
+    data, notes = _chosen(file, options.variable), list[str]()
     seconds = options.bin_seconds
     if seconds is None and file.has("timeRes"):
         seconds = file.number("timeRes")
         notes.append("Took `timeRes` as seconds per bin.")
-    missing = ["--wall_size (full width in metres)"] * (options.wall_size is None)
+    missing = [] if options.wall_size or options.points else ["--wall_size (full width in metres)"]
     missing += ["--bin_ps (bin_seconds in Python)"] * (seconds is None)
-    if options.wall_size is None or seconds is None:
+    if missing:
         raise InputError(f"`{data.name}` has no geometry; give {' and '.join(missing)}.")
-    assumed = ["confocal"] * (options.laser_spot is None) + ["a flat, centred wall"]
+    if options.points and options.serpentine:
+        raise InputError("--points gives the order of the scan already; leave out --serpentine.")
+    points = read_points(options.points) if options.points else None
+    if "titles" in file.attributes:
+        data = _without_rulers(file.array(data.name), data.name, notes)
+    time = file.attributes.get("time_axis") if file.path.is_dir() else options.time_axis
+    data = _time_last(data, time, None if points is None else len(points), notes)
+    if options.reversed_time:
+        data = data.reversed_last()
+
+    if points is None:
+        data = _as_grid(data, notes) if len(data.shape) == 2 else data
+        data = data.serpentine() if options.serpentine else data
+        points = even_wall(data, 1.0)  # Scaled to the user's size with the other overrides.
+    elif len(points) != math.prod(data.shape[:-1]):
+        raise _mismatch(len(points), data)
+    assumed = ["confocal"] * (options.laser_spot is None)
+    assumed += ["a flat, centred wall"] * (options.points is None)
     assumed += ["bin 0 at the wall"] * (options.start_seconds is None)
-    data = data.transposed(*(axis for axis in range(3) if axis != time), time)
     return Scan(
         source="bare array",
         data=data,
-        sensor=even_wall(data, 1.0),  # Scaled to the user's size with the other overrides.
+        sensor=points.reshape(*data.shape[:-1], 3),
+        listed=options.points is not None,
         step=check_number("bin_seconds", seconds, strict=True) * LIGHT_SPEED,
-        notes=(*notes, f"Assumed: {'; '.join(assumed)}."),
+        notes=(*notes, *[f"Assumed: {'; '.join(assumed)}."] * bool(assumed)),
     )
 
 
 def _chosen(file: Container, name: str | None) -> Variable:
-    cubes = [k for k, v in file.variables.items() if len(v.shape) == 3 and min(v.shape) > 1]
-    if name in cubes or (name is None and len(cubes) == 1):
-        return file.variables[name or cubes[0]]
-    if not cubes:
+    """The named array, or the only one that can hold histograms, or the clearly largest."""
+    sizes = {
+        key: math.prod(each.shape)
+        for key, each in file.variables.items()
+        if sum(n > 1 for n in each.shape) > 1 and max(each.shape) >= MIN_BINS
+    }
+    names = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    if not names:
         found = ", ".join(f"{key} {value.shape}" for key, value in list(file.variables.items())[:6])
         raise InputError(
-            f"No known format and no 3-D array here (found: {found or 'no numbers'}); "
+            f"No known format, and no 3-D array or table here (found: {found or 'no numbers'}); "
             "see docs/data.md."
         )
-    raise InputError(f"The 3-D arrays are {', '.join(cubes[:10])}; name one with --variable.")
+    if (
+        name is not None
+        and (name := name.replace(".", "/") if name not in sizes else name) in sizes
+    ):
+        return file.variables[name]
+    rivals = [key for key in names if _CLEARLY_LARGEST * sizes[key] > sizes[names[0]]]
+    cubes = [key for key in rivals if len(file.variables[key].shape) > 2]
+    if name is None and len(cubes or rivals) == 1:
+        return file.variables[(cubes or rivals)[0]]
+    raise InputError(f"The arrays are {', '.join(names[:10])}; name one with --variable.")
 
 
-def _time_axis(shape: tuple[int, ...]) -> int:
-    """The axis whose length differs from the other two, or else the clearly longest."""
-    odd = [axis for axis in range(3) if shape.count(shape[axis]) == 1]
-    if len(odd) == 1:
-        return odd[0]
-    if max(shape) >= 2 * sorted(shape)[1]:
-        return shape.index(max(shape))
-    raise InputError(f"Which axis of {shape} is time is unclear; give --time_axis.")
+def _without_rulers(values: np.ndarray, name: str, notes: list[str]) -> Variable:
+    """A text's table, less a first row or column that only numbers or times the others."""
+    row, column = is_ruler(values[0, 1:]), is_ruler(values[1:, 0])
+    notes += ["Left out the first row, which rises evenly."] * row
+    notes += ["Left out the first column, which rises evenly."] * column
+    return in_memory(name, values[int(row) :, int(column) :])
+
+
+def _time_last(data: Variable, time: int | None, points: int | None, notes: list[str]) -> Variable:
+    """As (point, time) or (x, y, time), without axes of length one, and with colours summed."""
+    shape = data.shape
+    if time is not None:
+        time = check_count("time_axis", time, -len(shape), len(shape) - 1) % len(shape)
+    axes = [axis for axis, length in enumerate(shape) if length > 1 or axis == time]
+    long = sum(shape[axis] >= _LEAST_COLOURED for axis in axes)
+    if len(axes) == 4 or (len(axes) == 3 and long == 2 and _table_axis(shape, axes[:2], points)):
+        ends = (axes[-1], axes[0]) if len(axes) == 4 else axes[-1:]
+        for colour in [axis for axis in ends if shape[axis] == _COLOURS and axis != time][:1]:
+            axes.remove(colour)
+            notes.append(f"Summed the colours on axis {colour}.")
+    if len(axes) > 3:
+        data.with_axes(2, 3)
+    if time is None:
+        time = _time_axis(data, axes, points)
+    notes.insert(0, f"Took `{data.name}` {shape} with time on axis {time}.")
+    for axis in sorted(set(range(len(shape))) - set(axes), reverse=True):
+        data = data.reduced(axis)
+    return data.transposed(*(k for k, axis in enumerate(axes) if axis != time), axes.index(time))
+
+
+def _table_axis(shape: tuple[int, ...], axes: list[int], points: int | None) -> list[int]:
+    """Those of the axes that can run over the points: the listed ones, or a square grid's."""
+    return [a for a in axes if shape[a] == (points or math.isqrt(shape[a]) ** 2)]
+
+
+def _time_axis(data: Variable, axes: list[int], points: int | None) -> int:
+    """A table's axis that is not the points'; a cube's odd one, or its clearly longest."""
+    lengths = [data.shape[axis] for axis in axes]
+    if len(axes) == 2:
+        found = _table_axis(data.shape, axes, points)
+        if len(found) == 1:
+            return sum(axes) - found[0]
+        if not found:
+            raise _mismatch(points, data)
+    elif len(odd := [n for n in lengths if lengths.count(n) == 1]) == 1:
+        return axes[lengths.index(odd[0])]
+    elif max(lengths) >= 2 * sorted(lengths)[1]:
+        return axes[lengths.index(max(lengths))]
+    raise InputError(f"Which axis of {data.shape} is time is unclear; give --time_axis.")
+
+
+def _as_grid(table: Variable, notes: list[str]) -> Variable:
+    side = math.isqrt(table.shape[0])
+    if side**2 != table.shape[0]:
+        raise _mismatch(None, table)
+    notes.append(f"Took the points as {side} x {side}, with y running fastest.")
+    return table.in_rows_of(side)
+
+
+def _mismatch(points: int | None, data: Variable) -> InputError:
+    if points is None:
+        return InputError(f"`{data.name}` {data.shape} fills no square grid; give --points.")
+    return InputError(
+        f"There are {points} points for `{data.name}` {data.shape}; give one for each histogram."
+    )

@@ -1,4 +1,4 @@
-"""HDF5, both MATLAB versions, .npy and .npz as one flat set of named, lazily read arrays.
+"""HDF5, both MATLAB versions, NumPy and text files as one flat set of named, lazily read arrays.
 
 MATLAB arrays always have the axis order that MATLAB shows, and struct fields are `struct/field`.
 Nothing here unpickles, and nothing follows a link out of the file.
@@ -17,12 +17,12 @@ import h5py
 import numpy as np
 
 from slct_jax._errors import InputError
+from slct_jax._formats.matlab5 import MAX_WHOLE, dense, read_matlab5
+from slct_jax._formats.text import is_text, read_table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-# The most values that are read in one piece: geometry, and whole arrays of formats without slabs.
-_MAX_WHOLE = 2**30
-_MAX_SMALL = 2**26
-_NOT_ARRAYS = ("struct", "cell", "char", "object", "sparse", "function", "opaque")
+_MAX_SMALL = 2**26  # The most values of geometry, or of a cell, that are read in one piece.
+_DEEPEST = 8  # Groups within groups.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +64,39 @@ class Variable:
 
         shape, chunks = ((*a[:axis], *a[axis + 1 :]) for a in (self.shape, self.chunks))
         return Variable(self.name, shape, read, chunks)
+
+    def reversed_last(self) -> "Variable":
+        """A view whose last axis runs backwards."""
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            first, end, _ = index[-1].indices(length := self.shape[-1])
+            return self.read((*index[:-1], slice(length - end, length - first)))[..., ::-1]
+
+        return dataclasses.replace(self, read=read)
+
+    def in_rows_of(self, side: int) -> "Variable":
+        """A (point, time) table as (row, `side`, time)."""
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            first, end, _ = index[0].indices(self.shape[0] // side)
+            values = self.read((slice(first * side, end * side), index[2]))
+            return values.reshape(end - first, side, -1)[:, index[1]]
+
+        shape = (self.shape[0] // side, side, self.shape[1])
+        return Variable(self.name, shape, read, (-(-self.chunks[0] // side), side, self.chunks[1]))
+
+    def serpentine(self) -> "Variable":
+        """An (x, y, time) view in which every second run along y is turned round."""
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            values = np.array(self.read((index[0], slice(None), index[2])))
+            odd = 1 - index[0].indices(self.shape[0])[0] % 2
+            values[odd::2] = values[odd::2, ::-1]
+            return values[:, index[1]]
+
+        return Variable(
+            self.name, self.shape, read, (self.chunks[0], self.shape[1], self.chunks[2])
+        )
 
     def with_axes(self, *allowed: int) -> "Variable":
         """This variable, if it has one of these numbers of axes."""
@@ -131,14 +164,17 @@ def open_container(path: Path) -> Iterator[Container]:
     elif head[126:128] in (b"IM", b"MI") and (
         head.startswith(b"MATLAB") or head[124:126] in (b"\0\1", b"\1\0")
     ):
-        yield Container(path, dict(_matlab_variables(path)), {}, True)
+        yield Container(path, dict(_flattened("", read_matlab5(path.read_bytes()))), {}, True)
     elif head.startswith(b"\x93NUMPY"):
         yield Container(path, {"array": _npy_variable(path)}, {}, False)
     elif head.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             yield Container(path, dict(_npz_variables(archive)), {}, False)
+    elif is_text(head):
+        values, titles = read_table(path)
+        yield Container(path, {"table": in_memory("table", values)}, {"titles": titles}, False)
     else:
-        raise InputError("This is not an HDF5, MATLAB or NumPy file; see docs/data.md.")
+        raise InputError("This is not an HDF5, MATLAB, NumPy or text file; see docs/data.md.")
 
 
 def _real(name: str, values: Any) -> np.ndarray:
@@ -152,15 +188,21 @@ def _hdf5_variables(
     group: h5py.Group, matlab: bool, depth: int = 0
 ) -> Iterator[tuple[str, Variable]]:
     for key in group:
-        if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
+        if key.startswith("#") or not _is_own(group, key):
             continue
         node = group[key]
-        if isinstance(node, h5py.Group) and depth < 3:
+        name = node.name.lstrip("/")
+        if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
+            parts = [node[k] for k in ("ir", "jc", "data") if _is_own(node, k)]
+            if len(parts) == 3 and all(_is_numeric(p) and p.size <= MAX_WHOLE for p in parts):
+                shape = int(node.attrs["MATLAB_sparse"]), len(parts[1]) - 1
+                yield name, in_memory(name, dense(shape, *(part[()] for part in parts)))
+        elif isinstance(node, h5py.Group) and depth < _DEEPEST:
             yield from _hdf5_variables(node, matlab, depth + 1)
-        elif isinstance(node, h5py.Dataset) and node.size and node.dtype.kind in "buifcV":
-            if node.external or node.is_virtual or node.attrs.get("MATLAB_empty", 0):
-                continue
-            name = node.name.lstrip("/")
+        elif matlab and isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype):
+            if 0 < (node.size or 0) <= _MAX_SMALL and not (node.external or node.is_virtual):
+                yield from _flattened(name, _hdf5_cell(node))
+        elif _is_numeric(node):
             chunks = node.chunks or (1, *node.shape[1:])[: node.ndim]
             variable = Variable(name, node.shape, functools.partial(_read_node, name, node), chunks)
             yield name, variable.transposed() if matlab and node.ndim else variable
@@ -175,31 +217,59 @@ def _whole(name: str, shape: tuple[int, ...], load: Callable[[], np.ndarray]) ->
 
     @functools.cache
     def values() -> np.ndarray:
-        if math.prod(shape) > _MAX_WHOLE:
+        if math.prod(shape) > MAX_WHOLE:
             raise InputError(f"`{name}` {shape} is too large to read whole; save it as HDF5.")
         return load()
 
     return Variable(name, shape, lambda index: _real(name, values()[index]), (1,) * len(shape))
 
 
-def _matlab_variables(path: Path) -> Iterator[tuple[str, Variable]]:
-    import scipy.io
+def _flattened(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
+    """A struct's fields by name; a cell's members as one array if alike, or else by number."""
+    if isinstance(value, dict):
+        for field, member in value.items():
+            yield from _flattened(f"{name}/{field}".lstrip("/"), member)
+    elif value is None or not value.size:
+        return
+    elif value.dtype != object:
+        yield name, in_memory(name, value)
+    elif value.size == 1:
+        yield from _flattened(name, value.flat[0])
+    elif (
+        len(shapes := {_numeric_shape(member) for member in value.flat}) == 1 and None not in shapes
+    ):
+        members = np.stack([member.squeeze() for member in value.flat])
+        yield name, in_memory(name, members.reshape(*value.squeeze().shape, *members.shape[1:]))
+    else:
+        for number, member in enumerate(value.ravel("F"), 1):
+            yield from _flattened(f"{name}/{number}", member)
 
-    def load(name: str) -> Any:
-        with path.open("rb") as stream:
-            return scipy.io.loadmat(stream, variable_names=[name])[name]
 
-    with path.open("rb") as stream:
-        listing = scipy.io.whosmat(stream)
-    for name, shape, kind in listing:
-        if kind == "struct" and math.prod(shape) == 1:
-            fields = load(name).reshape(())
-            for field in fields.dtype.names or ():
-                value = fields[field].item()
-                if isinstance(value, np.ndarray) and value.size and value.dtype.kind in "buifc":
-                    yield f"{name}/{field}", in_memory(f"{name}/{field}", value)
-        elif kind not in _NOT_ARRAYS and math.prod(shape):
-            yield name, _whole(name, tuple(shape), functools.partial(load, name))
+def _numeric_shape(value: Any) -> tuple[int, ...] | None:
+    numeric = isinstance(value, np.ndarray) and value.dtype != object and value.size
+    return value.squeeze().shape if numeric else None
+
+
+def _hdf5_cell(node: h5py.Dataset) -> np.ndarray:
+    """The arrays that a MATLAB 7.3 cell refers to, with None for its other members."""
+    cell, total = np.empty(node.shape, object), 0
+    for index, reference in np.ndenumerate(node[()]):
+        member = node.file[reference]
+        if _is_numeric(member) and (total := total + member.size) <= MAX_WHOLE:
+            cell[index] = member[()].T
+    return cell.T
+
+
+def _is_numeric(node: Any) -> bool:
+    """Whether this holds numbers, inside the file, that are not a MATLAB object's."""
+    if not (isinstance(node, h5py.Dataset) and node.size and node.dtype.kind in "buifcV"):
+        return False
+    other = node.attrs.get("MATLAB_empty", 0) or "MATLAB_object_decode" in node.attrs
+    return not (node.external or node.is_virtual or other)
+
+
+def _is_own(group: h5py.Group, key: str) -> bool:
+    return isinstance(group.get(key, getlink=True), h5py.HardLink)
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

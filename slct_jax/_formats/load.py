@@ -10,6 +10,7 @@ from slct_jax._files import PathLike, refusing_damage
 from slct_jax._formats import ahn, bare, benchmark, socr, stanford, ustc, wisconsin, ytal, zaragoza
 from slct_jax._formats.assemble import assemble
 from slct_jax._formats.container import Container, open_container
+from slct_jax._formats.folder import numbered_files, read_folder
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan
 from slct_jax._options import make_options, takes_options
@@ -36,7 +37,7 @@ def load(path: PathLike, **options: Any) -> Capture:
     """Reads a capture in any known format.
 
     Args:
-        path: a file, or a CC-SOCR folder.
+        path: a file, a CC-SOCR folder, or a folder with one numbered file for each point.
         **options: the keywords below. Each overrides the file and our assumptions.
 
     Raises:
@@ -54,14 +55,15 @@ def load(path: PathLike, **options: Any) -> Capture:
 def files_of(path: PathLike) -> list[Path]:
     """Every file that reading `path` may open, so that no output replaces one."""
     folder = Path(path) if Path(path).is_dir() else Path(path).parent
-    return [Path(path), *(folder / f"{name}.mat" for name in (*socr.MEMBERS, "tof"))]
+    points = numbered_files(folder) if Path(path).is_dir() else []
+    return [Path(path), *points, *(folder / f"{name}.mat" for name in (*socr.MEMBERS, "tof"))]
 
 
 def _read(path: Path, options: ReadOptions) -> Capture:
     if path.is_dir():
+        if not (path / "sub_Sig.mat").is_file():
+            return assemble(bare.read_bare(read_folder(path), options), options)
         path = path / "sub_Sig.mat"
-        if not path.is_file():
-            raise InputError("This folder holds no sub_Sig.mat; give a capture file.")
     if path.exists() and not path.is_file():
         raise InputError("This is not a regular file; save the capture to one.")
     with path.open("rb") as stream:
@@ -74,6 +76,7 @@ def _read(path: Path, options: ReadOptions) -> Capture:
             return _read(path.parent, options)
         readers = _READERS if options.variable is None else ()
         scan = next(filter(None, (read(file, options) for read in readers)), None)
-        if scan is not None and options.time_axis is not None:
-            raise InputError(f"{scan.source} fixes its time axis; add --variable for a bare array.")
+        for name in ("time_axis", "points", "serpentine", "reversed_time"):
+            if scan and getattr(options, name) is not ReadOptions._field_defaults[name]:
+                raise InputError(f"{scan.source} fixes its layout; add --variable to use --{name}.")
         return assemble(scan or bare.read_bare(file, options), options)

@@ -17,8 +17,11 @@ class ReadOptions(NamedTuple):
     bin_path_mm: Annotated[float | None, About("its round-trip path", "mm", positive=True)] = None
     start_seconds: Annotated[float | None, About("from the wall to bin 0", "s", low=ANY)] = None
     laser_spot: LaserSpot = None
-    variable: Annotated[str | None, About("read this 3-D array as a bare one")] = None
-    time_axis: Annotated[int | None, About("of a bare array, from 0", low=-3, high=2)] = None
+    variable: Annotated[str | None, About("read this array as a bare one")] = None
+    time_axis: Annotated[int | None, About("of a bare array, from 0", low=-8, high=7)] = None
+    points: Annotated[str | None, About("a table of x,y or x,y,z for each histogram", "m")] = None
+    serpentine: Annotated[bool, About("every second run of the scan went backwards")] = False
+    reversed_time: Annotated[bool, About("the last bin is the first")] = False
     transpose: Annotated[bool, About("swap x and y")] = False
     flip: Annotated[str, About("then mirror", choices=("", "x", "y", "xy"))] = ""
     max_side: Annotated[
@@ -27,3 +30,8 @@ class ReadOptions(NamedTuple):
     max_bins: Annotated[
         int | None, About("keep this many bins", "", "all; 512 of raw Stanford data", MIN_BINS)
     ] = None
+
+    @property
+    def describe_the_scan(self) -> bool:
+        """Whether the wall and the bins are given, so that no name need suggest them."""
+        return bool((self.wall_size or self.points) and self.bin_seconds)

@@ -30,6 +30,8 @@ class Scan:
         whole_bins: whether to remove the legs by whole bins, which keeps counts whole.
         max_bins: how many bins to keep by default.
         jitter_seconds: the timing resolution (FWHM), if the file gives it.
+        full_axes: as in a `Capture`, if the file gives them.
+        listed: whether the points come in any order, so that none may be summed.
         notes: every assumption.
     """
 
@@ -43,6 +45,8 @@ class Scan:
     whole_bins: bool = False
     max_bins: int | None = None
     jitter_seconds: float | None = None
+    full_axes: tuple[np.ndarray, np.ndarray] | None = None
+    listed: bool = False
     notes: tuple[str, ...] = ()
 
 

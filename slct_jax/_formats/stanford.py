@@ -7,13 +7,17 @@ from slct_jax._formats.container import Container, open_container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import PATH_PER_PICOSECOND, Scan, even_wall
 
-_KEPT_BINS = 512
+_KEPT_BINS, _RAW_BINS = 512, 2048
 
 
-def read_lindell(file: Container, _: ReadOptions) -> Scan | None:
+def read_lindell(file: Container, options: ReadOptions) -> Scan | None:
     """(row, column, time) like an image, with the round trip to each point in `tofgrid`."""
     name = next(filter(file.has, ("meas", "final_meas", "measlr")), None)
-    if name is None:
+    delayed = {
+        "meas": file.has("tofgrid") or file.path.with_name("tof.mat").is_file(),
+        "measlr": file.has("tofgridlr"),
+    }.get(name or "")
+    if name is None or (options.describe_the_scan and not delayed):
         return None
     data = file.variable(name).with_axes(3).transposed(1, 0, 2)
     if name == "meas" and file.path.with_name("calibration.mat").exists():
@@ -22,7 +26,9 @@ def read_lindell(file: Container, _: ReadOptions) -> Scan | None:
             "not read; build a Capture from its points in Python."
         )
     legs = None
-    if name == "meas" or (name == "measlr" and data.shape[2] >= 2048):
+    # A copy that is cropped to the usual length has been aligned, whatever lies beside it.
+    raw = data.shape[2] >= _RAW_BINS or (delayed and data.shape[2] != _KEPT_BINS)
+    if name == "meas" or (name == "measlr" and raw):
         delays = _delays(file, "tofgrid" if name == "meas" else "tofgridlr").T
         if delays.shape != data.shape[:2]:
             raise InputError(
@@ -42,10 +48,12 @@ def read_lindell(file: Container, _: ReadOptions) -> Scan | None:
     )
 
 
-def read_otoole(file: Container, _: ReadOptions) -> Scan | None:
+def read_otoole(file: Container, options: ReadOptions) -> Scan | None:
     """(x, y, time), turned by 180 degrees; `width` is half the wall."""
     if not file.has("rect_data", "width"):
         return None
+    if options.describe_the_scan and np.allclose(options.wall_size or 0, file.number("width")):
+        return None  # Someone's own file, whose `width` is the whole wall.
     data, names = file.variable("rect_data"), ("bin_resolution", "timeRes")
     stored = any(map(file.has, names))
     return Scan(
@@ -66,7 +74,8 @@ def _delays(file: Container, name: str) -> np.ndarray:
     beside = file.path.with_name("tof.mat")
     if name != "tofgrid" or not beside.is_file():
         raise InputError(
-            f"The delays `{name}` are missing; put this scene's tof.mat in the same folder."
+            f"The delays `{name}` are missing; put this scene's tof.mat in the same folder, or "
+            "give --wall_size and --bin_ps if the array is your own."
         )
     with open_container(beside) as delays:
         return delays.array(name)

@@ -22,9 +22,8 @@ def read_long_range(file: Container, _: ReadOptions) -> Scan | None:
 
 def read_nlost(file: Container, options: ReadOptions) -> Scan | None:
     """A lone `data` of (128, 128, 512), with y downward. Nothing else marks the format."""
-    described = options.wall_size is not None and options.bin_seconds is not None
     lone = file.is_matlab and list(file.variables) == ["data"]
-    if described or not lone or file.variable("data").shape != (128, 128, 512):
+    if options.describe_the_scan or not lone or file.variable("data").shape != (128, 128, 512):
         return None
     data = file.variable("data")
     return Scan(

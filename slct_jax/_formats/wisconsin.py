@@ -9,6 +9,7 @@ from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan, device_legs, even_wall, into_wall_frame, shaped
 
 _UNCONFIRMED = "Which way is up is unconfirmed for this format; flip and transpose turn it."
+_WIDEST_WALL = 10  # Metres.
 
 
 def read_dataset(file: Container, _: ReadOptions) -> Scan | None:
@@ -16,7 +17,8 @@ def read_dataset(file: Container, _: ReadOptions) -> Scan | None:
     if not file.has("dataset/data", "dataset/laserPos"):
         return None
     data = file.variable("dataset/data").with_axes(3)
-    unit = "centimetres" if np.ptp(file.array("dataset/laserPos"), axis=0).max() > 10 else "metres"
+    size = max(np.ptp(file.array(f"dataset/{n}"), axis=0).max() for n in ("laserPos", "cameraPos"))
+    unit = "centimetres" if size > _WIDEST_WALL else "metres"
 
     def metres(name: str) -> np.ndarray:
         return file.array(f"dataset/{name}") * (0.01 if unit == "centimetres" else 1.0)

@@ -5,18 +5,22 @@ import numpy as np
 
 from slct_jax._capture import LIGHT_SPEED, SAME_POINT, Capture, fixed_spot
 from slct_jax._errors import InputError
-from slct_jax._files import PathLike, replacing
+from slct_jax._files import PathLike, writing_hdf5
 from slct_jax._formats.container import Container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan, device_legs, into_wall_frame, shaped
 
 _H_FORMATS = {"UNKNOWN": 0, "T_Sx_Sy": 1, "T_Lx_Ly_Sx_Sy": 2, "T_Si": 3, "T_Li_Si": 4}
 _GRID_FORMATS = {"UNKNOWN": 0, "N_3": 1, "X_Y_3": 2}
+# What y-tal has no field for. Its reader takes no notice of attributes.
+_OUR_ATTRIBUTES = ("slct_jitter_seconds", "slct_full_x", "slct_full_y")
 
 
-def read_ytal(file: Container, _: ReadOptions) -> Scan | None:
+def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
     """`H` has time first, then the laser's axes if every pair was measured, then the sensor's."""
     if not (file.has("H") and (file.has("delta_t") or file.has("sensor_grid_xyz"))):
+        return None
+    if options.describe_the_scan and not file.has("sensor_grid_xyz"):
         return None
     code = int(file.number("H_format", default=0))
     if code >= 10:
@@ -47,6 +51,7 @@ def read_ytal(file: Container, _: ReadOptions) -> Scan | None:
     legs = None
     if file.number("t_accounts_first_and_last_bounces", default=0):
         legs = device_legs(file.array("laser_xyz"), laser, file.array("sensor_xyz"), sensor)
+    jitter, x, y = map(file.attributes.get, _OUR_ATTRIBUTES)
     scan = Scan(
         source="y-tal HDF5",
         data=data,
@@ -55,6 +60,8 @@ def read_ytal(file: Container, _: ReadOptions) -> Scan | None:
         step=file.number("delta_t"),
         start=file.number("t_start", default=0.0),
         legs=legs,
+        jitter_seconds=None if jitter is None else float(jitter),
+        full_axes=None if x is None or y is None else (np.ravel(x), np.ravel(y)),
         notes=tuple(notes),
     )
     normals = file.array("sensor_grid_normals") if file.has("sensor_grid_normals") else None
@@ -71,7 +78,7 @@ def save_capture(capture: Capture, path: PathLike) -> None:
     if spot is not None:
         sensor = laser if np.allclose(sensor, spot, atol=SAME_POINT) else sensor
         laser = spot.reshape(*[1] * (sensor.ndim - 1), 3)
-    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+    with writing_hdf5(path) as file:
 
         def enum(name: str, members: dict[str, int], member: str) -> None:
             file.create_dataset(name, data=[members[member]], dtype=h5py.enum_dtype(members, "i4"))
@@ -88,3 +95,7 @@ def save_capture(capture: Capture, path: PathLike) -> None:
         file["t_start"] = capture.start_seconds * LIGHT_SPEED
         file["t_accounts_first_and_last_bounces"] = False
         file["scene_info"] = "{}"
+        ours = zip(
+            _OUR_ATTRIBUTES, (capture.jitter_seconds, *(capture.full_axes or ())), strict=False
+        )
+        file.attrs.update({name: value for name, value in ours if value is not None})

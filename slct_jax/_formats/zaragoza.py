@@ -1,6 +1,7 @@
 """Zaragoza's Z-NLOS renders, and the copies of them and of Stanford's data made for NeTF."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -16,28 +17,37 @@ _GRID_NAMES = ("cameraGridPositions", "cameraPos")
 
 
 def read_zaragoza(file: Container, _: ReadOptions) -> Scan | None:
-    """`data` is ([colour,] time, bounce, v, u[, laser v, laser u]), with both legs in."""
+    """`data` is ([colour,] time, bounce, v, u[, laser v, laser u]), with both legs in.
+
+    One axis of points may stand for v and u.
+    """
     grid = any(map(file.has, _GRID_NAMES))
     if not (grid and file.has("data") and any(map(file.has, (*_LASER_NAMES, "t0")))):
         return None
-    order = file.attributes.get("data order", "")
-    # A MATLAB 7.3 copy of the file shows every array reversed, just as a row-major one does.
-    reverse = file.is_matlab and file.variable(*_GRID_NAMES).shape[0] != 3
-    reverse |= "row-major" in str(order)
+    # A row-major file, and a MATLAB 7.3 copy, show every array reversed. The points tell.
+    stored = file.variable(*_GRID_NAMES).shape
+    reverse = stored[0] != 3 or (
+        stored[-1] == 3 and "row-major" in str(file.attributes.get("data order"))
+    )
 
     def points(*names: str) -> Points:
         values = file.array(*names)
         return np.moveaxis(values.T if reverse else values, 0, -1)
 
-    data = file.variable("data").with_axes(4, 5, 6, 7)
+    data = file.variable("data").with_axes(3, 4, 5, 6, 7)
     data = data.transposed() if reverse else data
-    if len(data.shape) % 2:
+    count = math.prod(stored) // 3
+    listed = len(data.shape) < 5 and data.shape[-1] == count and data.shape[-2] > 1
+    if listed:
+        data = data.reduced(0) if len(data.shape) == 4 else data
+    elif len(data.with_axes(4, 5, 6, 7).shape) % 2:
         data = data.reduced(0)
     data = data.reduced(1)
     data = data.transposed(*range(1, len(data.shape)), 0)
-    sensor = shaped("cameraGridPositions", points(*_GRID_NAMES), data.shape[:2])
+    wall = data.shape[: 1 if listed else 2]
+    sensor = shaped("cameraGridPositions", points(*_GRID_NAMES), wall)
     every_pair = len(data.shape) == 5
-    lit = data.shape[2:4] if every_pair else data.shape[:2]
+    lit = data.shape[2:4] if every_pair else wall
     laser = shaped("laserGridPositions", points("laserGridPositions", "laserPos"), lit)
     sensor = sensor[:, :, None, None] if every_pair else sensor
     detector = file.array("cameraPosition", "cameraOrigin")

@@ -20,7 +20,7 @@ from slct_jax._solver.solve import checked_iterations
 
 # With the right geometry, the default explains more than this of every capture tried.
 _POOR_FIT = 0.85
-_MORE_THAN_NOISE = 1.02  # The noise's own norm is known to about this factor.
+_MORE_THAN_NOISE = 1.1  # A right geometry leaves a few per cent, from light that the model lacks.
 _POOR_FIT_CAUSES = (
     "The wall size, the bin width or time zero may be wrong, or the depth window misses an object."
 )

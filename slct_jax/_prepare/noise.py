@@ -10,6 +10,8 @@ _SEGMENTS = 64  # Variance and level are compared over about this many parts of 
 _LEAST_PHOTON = 1e-7  # Of the peak: float32's rounding, for a render without noise.
 _LEAK = 1.5  # More variance than this times Poisson's means that echoes leak into the difference.
 _LEVELS, _WHOLE = 32, 0.01  # Counts' lowest levels lie within this of whole steps apart.
+_RUN, _ALIKE, _COLOURED = 4, 1.6, 1.5  # Bins summed; the most that white noise's power then varies.
+_QUIET, _PARTS = 0.3, 8  # This quantile of so many parts of a record holds little echo.
 
 
 def photon_value(counts: Float[np.ndarray, "point bin"]) -> float:
@@ -36,6 +38,29 @@ def noise_sample(counts: Float[np.ndarray, "point bin"], counted: bool) -> np.nd
     if counted and np.sum(size**2) > _LEAK * counts.sum():
         size = np.sqrt(np.maximum(counts, 0))
     return size * signs
+
+
+def hidden_noise(counts: Float[np.ndarray, "point bin"]) -> float:
+    """How many times more noise there is at low frequencies than neighbouring bins show.
+
+    Resampling or smoothing leaves the slow noise, and takes away the quick. Sums of several bins
+    then show more variance than single bins do, and equally so for longer sums, as no echo would.
+    """
+    sample = counts[:: max(len(counts) // _MOST_POINTS, 1)].astype(np.float64)
+    length = sample.shape[1] // _PARTS // (2 * _RUN) * 2 * _RUN
+    if length <= 2 * _RUN * _ORDER:
+        return 1.0
+    parts = sample[:, : length * _PARTS].reshape(len(sample), _PARTS, length)
+    single, short, long = (
+        np.mean(
+            np.diff(parts.reshape(len(parts), _PARTS, -1, run).sum(axis=-1), _ORDER) ** 2, (0, 2)
+        )
+        / run
+        for run in (1, _RUN, 2 * _RUN)
+    )
+    flat = (single > 0) & (long < _ALIKE * short)
+    excess = float(np.quantile(long[flat] / single[flat], _QUIET)) if flat.mean() >= _QUIET else 1.0
+    return excess if excess > _COLOURED else 1.0
 
 
 def is_counted(values: Float[np.ndarray, "point bin"]) -> bool:

@@ -93,7 +93,8 @@ def make_record(capture: Capture, options: Options, kept: slice | None = None) -
     kept = kept or _usable_bins(counts, ranges, options)
     counts, ranges = counts[:, kept], ranges[kept]
     hot += hot_bins.repair_lone(counts)
-    correction = noise.photon_value(counts)  # Again, without the bounce's sharp edge.
+    hidden = noise.hidden_noise(counts)
+    correction = hidden * noise.photon_value(counts)  # Again, without the bounce's sharp edge.
     counts, photon = counts / np.float32(correction), peak * rough * correction
     totals = counts.sum(axis=1)
     # An empty histogram is a fault only if every other one holds several photons.
@@ -101,7 +102,7 @@ def make_record(capture: Capture, options: Options, kept: slice | None = None) -
         scanned = scanned & counts.any(axis=1)
     closed, ambient = gate.hardware_gates(counts.reshape(*capture.sensor.shape[:-1], -1), scanned)
     gate.hold_edges(counts, closed)
-    sample = noise.noise_sample(counts, counted)
+    sample = noise.noise_sample(counts, counted and hidden == 1) * hidden**0.5
     if options.photon_value is not None:
         ratio, photon = photon / options.photon_value, options.photon_value
         counts, sample, ambient = counts * ratio, sample * ratio**0.5, ambient * ratio

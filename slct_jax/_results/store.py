@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from slct_jax._errors import InputError
-from slct_jax._files import PathLike, refusing_damage, replacing
+from slct_jax._files import PathLike, refusing_damage, writing_hdf5
 from slct_jax._results.result import ARRAYS, Result, arrays_of
 from slct_jax._version import __version__
 
@@ -23,7 +23,7 @@ def check_single(result: Result) -> None:
 def save_result(result: Result, path: PathLike) -> None:
     """Writes a result to HDF5, whole or not at all."""
     check_single(result)
-    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+    with writing_hdf5(path) as file:
         file.attrs.update(format_version=FORMAT_VERSION, method=result.method, slct_jax=__version__)
         for name, values in arrays_of(result).items():
             packing = {"compression": "gzip", "compression_opts": 1} if name == "volume" else {}
@@ -45,6 +45,12 @@ def load_result(path: PathLike) -> Result:
             raise InputError("This is not a result file; make one with `slct reconstruct`.")
         if version > FORMAT_VERSION:
             raise InputError(f"This result has the newer format {version}; upgrade slct-jax.")
+        if file.visititems_links(
+            lambda name, link: None if isinstance(link, h5py.HardLink) else name
+        ):
+            raise InputError(
+                "It holds a link, which may lead out of the file; reconstruct it again."
+            )
         result = Result(
             **{name: _read(file[name]) for name in ARRAYS},
             depth_sd=_read(file["depth_sd"]) if "depth_sd" in file else None,

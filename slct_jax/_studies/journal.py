@@ -10,12 +10,14 @@ import numpy as np
 
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, check_output
+from slct_jax._formats.text import decoded, split_cells
 from slct_jax._studies.table import write_csv
 from slct_jax._version import __version__
 
 Columns: TypeAlias = dict[str, np.ndarray]
 # Text, so that a spreadsheet does not read a number. Each release has its own.
 _PREFIX = f"v{__version__}-"
+_ROUNDED = 0.005  # A spreadsheet keeps three digits of a small number.
 
 
 def fingerprint(*inputs: Any) -> str:
@@ -38,12 +40,13 @@ def read_journal(
     if not check_output(path).exists():
         return done, True
     try:
-        with Path(path).open(newline="", encoding="utf-8-sig") as stream:
-            for row in csv.DictReader(stream):
-                member = range(len(table)).index(int(row["member"]))
-                table[member], done[member] = [float(row[name]) for name in names], True
-                same = all(np.isclose(float(row[k]), v[member], atol=0) for k, v in grid.items())
-                studies.add(row["study"] if same and None not in row else None)
+        (_, titles), *rows = split_cells(decoded(Path(path).read_bytes()))
+        for _, cells in rows:  # A spreadsheet may have changed the marks, and rounded.
+            row = dict(zip(titles, (cell.replace(",", ".") for cell in cells), strict=True))
+            member = range(len(table)).index(int(row["member"]))
+            table[member], done[member] = [float(row[name] or "nan") for name in names], True
+            same = all(np.isclose(float(row[k]), v[member], _ROUNDED, 0) for k, v in grid.items())
+            studies.add(row["study"] if same else None)
         (found,) = studies
         if found == study or not found.startswith(_PREFIX):
             return done, found == study

@@ -1,0 +1,64 @@
+"""A folder with one file for each scan point."""
+
+import collections
+import re
+from pathlib import Path
+
+import numpy as np
+
+from slct_jax._capture import MIN_BINS, check_size
+from slct_jax._errors import InputError
+from slct_jax._files import refusing_damage
+from slct_jax._formats.container import Container, in_memory, open_container
+from slct_jax._formats.text import is_ruler
+
+_NUMBERS = re.compile(r"\d+")
+
+
+def numbered_files(folder: Path) -> list[Path]:
+    """The largest family of files whose names differ only in their numbers, in their order."""
+    families = collections.defaultdict(list)
+    for path in folder.iterdir():
+        if path.is_file() and not path.name.startswith(".") and _NUMBERS.search(path.stem):
+            families[_NUMBERS.sub("", path.stem).lower(), path.suffix.lower()].append(path)
+    largest: list[Path] = max(families.values(), key=len, default=[])
+    return sorted(largest, key=_numbers)
+
+
+def read_folder(folder: Path) -> Container:
+    """The files as the rows of one (point, time) table."""
+    paths = numbered_files(folder)
+    if len(paths) < 2:
+        raise InputError("This folder holds no sub_Sig.mat and no numbered files; give a capture.")
+    numbers = np.array([_numbers(path) for path in paths], object)
+    varying = numbers[:, (numbers != numbers[0]).any(axis=0)]
+    if varying.shape[1] == 1 and len(set(steps := np.diff(varying[:, 0]).tolist())) > 1:
+        after = paths[steps.index(max(steps))].name
+        raise InputError(f"A file is missing after {after}; add it, filled with NaN if need be.")
+    rows = [_histogram(paths[0])]
+    check_size(len(paths), len(rows[0]))
+    for path in paths[1:]:
+        rows.append(_histogram(path))
+        if len(rows[-1]) != len(rows[0]):
+            lengths = f"{len(rows[-1])} bins, and {paths[0].name} {len(rows[0])}"
+            raise InputError(f"{path.name} has {lengths}; give every point the same bins.")
+    name = f"{paths[0].name} to {paths[-1].name}"
+    return Container(folder, {name: in_memory(name, np.stack(rows))}, {"time_axis": 1}, False)
+
+
+def _numbers(path: Path) -> list[int]:
+    return [int(digits) for digits in _NUMBERS.findall(path.stem)]
+
+
+def _histogram(path: Path) -> np.ndarray:
+    """The one run of counts in a file, beside which there may be their times."""
+    with refusing_damage(path.name), open_container(path) as file:
+        runs = []
+        for name, variable in file.variables.items():
+            if max(variable.shape, default=0) >= MIN_BINS:
+                values = file.array(name)
+                values = np.moveaxis(values, int(np.argmax(values.shape)), -1)
+                runs += [run for run in values.reshape(-1, values.shape[-1]) if not is_ruler(run)]
+        if len(runs) != 1:
+            raise InputError(f"It holds {len(runs)} runs of counts; keep one in each file.")
+        return runs[0].astype(np.float32)
