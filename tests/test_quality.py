@@ -74,3 +74,12 @@ def test_a_point_is_found_with_a_fixed_detector_on_an_oblong_wall():
     )
     assert result.settings["operator"] == "fixed spot"
     np.testing.assert_allclose(peak_of(result), [0.2, -0.1, 0.6], atol=0.02)
+
+
+def test_a_dark_plate_beside_a_white_one_is_kept_unless_the_user_says_otherwise():
+    depth, albedo = np.full((32, 32), np.nan), np.ones((32, 32))
+    depth[6:13, 10:22], depth[19:26, 10:22], albedo[16:] = 0.5, 0.56, 0.15
+    capture, truth = slct_jax.simulate(depth, albedo=albedo, resolution=32, scan=16, photons=5e4)
+    problem, dark = slct_jax.prepare(capture), truth.depth > 0.53
+    found, cut = (slct_jax.solve(problem, slct_jax.Params(faintest=f)).depth for f in (0, 0.2))
+    assert np.isfinite(found[dark]).mean() > 0.6 > np.isfinite(cut[dark]).mean() + 0.5

@@ -36,6 +36,9 @@ class Params(NamedTuple):
     sparsity: Sparsity = 0.022
     curvature: Annotated[Real, About("weight of the depth map's shape operator")] = 0.35
     noise_weight: NoiseWeight = 1.0
+    faintest: Annotated[
+        Real, About("share of the brightest albedo that is surface; 0 finds it")
+    ] = 0.0
 
 
 @pytree

@@ -20,7 +20,7 @@ from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import Params
 from slct_jax._solver.problem import Frame, Problem, apply_prior, back_project
 from slct_jax._solver.readout import read_result
-from slct_jax._solver.sparse import iteration_record, measure_scales, sparse_volume
+from slct_jax._solver.sparse import iteration_record, measure_fit, measure_scales, sparse_volume
 from slct_jax._solver.steps import AlbedoState, DepthState
 
 ITERATIONS, _START_ITERATIONS = 50, 20  # More change no picture.
@@ -32,6 +32,7 @@ _NOISE_DEVIATIONS = 0.8
 _NOISY, _NOISIEST = 0.005, 5.0
 _LAM_PER_NOISE, _SMOOTHNESS_PER_NOISE, _FAINTEST_PER_NOISE = 2.25, 0.65, 0.27
 _SHARPEST_SPREAD, _SPREAD_PER_NOISE, _WIDEST_SPREAD, _HIGHEST_FAINTEST = 0.5, 2.0, 1.3, 0.5
+_FAINTEST_PER_RESIDUAL, _LOWEST_FAINTEST = 0.4, 0.06  # A surface stands out of the residual too.
 # Shares of the brightest albedo: from the first, a column's depth is fully trusted; below the
 # second, the column is empty.
 _TRUSTED, _EMPTY = 0.3, 0.02
@@ -49,7 +50,7 @@ class Weights(NamedTuple):
     lam: Scalar
     smoothness: Scalar
     spread: Scalar
-    faintest: Scalar
+    pixel_noise: Scalar
 
 
 @pytree
@@ -83,7 +84,7 @@ def init(problem: Problem, params: Params) -> State:
         lam=params.lam * (1 + _LAM_PER_NOISE * noise),
         smoothness=_SMOOTHNESS_PER_NOISE * noise,
         spread=problem.frame.spread * spread,
-        faintest=jnp.clip(_FAINTEST_PER_NOISE * pixel_noise, FAINTEST, _HIGHEST_FAINTEST),
+        pixel_noise=pixel_noise,
     )
     layers = jax.vmap(DepthState.at)(depth), jax.vmap(AlbedoState.at)(albedo)
     return State(Momentum.at(volume), *layers, weights)
@@ -114,12 +115,20 @@ def step(problem: Problem, params: Params, state: State) -> tuple[State, Scalars
     return State(state.volume.moved_to(new), depth, albedo, weights), record
 
 
-def finish(problem: Problem, _: Params, state: State) -> Result:
-    """The maps come from the regularised D and I."""
-    frame, layers = problem.frame, (state.albedo.albedo, state.depth.depth)
-    surface = front_surface(*layers, frame[:3], frame.gain * problem.unit, state.weights.faintest)
-    used = {f"{name}_used": getattr(state.weights, name) for name in Weights._fields[2:]}
-    return dataclasses.replace(read_result(problem, state.volume.current, surface), settings=used)
+def finish(problem: Problem, params: Params, state: State) -> Result:
+    """The maps come from the regularised D and I, where those stand out of the residual."""
+    frame, weights, volume = problem.frame, state.weights, state.volume.current
+    fit = measure_fit(problem, problem.operator.forward(volume))
+    # Photon noise may raise the floor far. What the model lacks raises it too, but only so far.
+    left = _FAINTEST_PER_RESIDUAL * weights.pixel_noise * fit["residual_over_noise"]
+    floor = jnp.clip(left + 1 - fit["explained"], _LOWEST_FAINTEST, FAINTEST)
+    floor = jnp.clip(_FAINTEST_PER_NOISE * weights.pixel_noise, floor, _HIGHEST_FAINTEST)
+    floor = jnp.where(params.faintest > 0, params.faintest, floor)
+    layers = state.albedo.albedo, state.depth.depth
+    surface = front_surface(*layers, frame[:3], frame.gain * problem.unit, floor)
+    used = {f"{name}_used": getattr(weights, name) for name in Weights._fields[2:-1]}
+    result = read_result(problem, volume, surface, fit)
+    return dataclasses.replace(result, settings=used | {"faintest_used": floor})
 
 
 SLCT = Algorithm(init, step, finish)
