@@ -153,6 +153,8 @@ def test_text_as_programs_write_it(text, encoding, scale, tmp_path):
         (lines(TABLE) + "1,2\n", "Line 17 has 2 values"),
         (lines(TABLE).replace(",", ",n/a,", 1), "Line 1 "),
         (lines(TABLE * 300, "\t", "{:,.0f}"), "decimals or thousands"),
+        (lines(TABLE.T)[1:], "Line 1 "),
+        ("#N/A" + lines(TABLE.T)[1:], "Line 1 "),
         (lines(TABLE[:15]), "--points"),
         (lines(TABLE[:, :36]), "--time_axis"),
         ("Dear reader,\nhello.\n", "numeric text"),

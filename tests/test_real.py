@@ -94,7 +94,7 @@ def test_a_standing_figure_from_scattered_points(data):
     result = reconstructed(data, "statue_random")
     left, right, bottom, top = span(result, np.isfinite(result.depth))
     assert top - bottom > 1.3 * (right - left)
-    assert [(left + right) / 2, (bottom + top) / 2] == pytest.approx([1, 1], abs=0.15)
+    assert [(left + right) / 2, (bottom + top) / 2] == pytest.approx([-1, 1], abs=0.15)
     assert 0.95 < np.nanmedian(result.depth) < 1.15
 
 

@@ -19,6 +19,7 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|[A-Z/0]+[!?]))")  # But not a spreadsheet's #DIV/0!.
 _MOST_BYTES = 2**29  # Text takes many times its size to parse.
 _LEAST_RULER = 8  # Fewer counts than this may rise evenly by chance.
 
@@ -47,7 +48,7 @@ def is_text(head: bytes) -> bool:
 def split_cells(text: str) -> list[tuple[int, list[str]]]:
     """Each line that holds anything, with its number. Comments start with # or %."""
     lines = [(k + 1, line) for k, line in enumerate(text.split("\n")) if line.strip(' \t,;|"')]
-    lines = [(k, line) for k, line in lines if not line.lstrip().startswith(("#", "%", "sep="))]
+    lines = [(k, line) for k, line in lines if not _COMMENT.match(line)]
     if not lines:
         return []
     sample = lines[len(lines) // 2][1].strip()
@@ -96,9 +97,11 @@ def is_ruler(values: Float[np.ndarray, " n"]) -> bool:
 
 
 def _is_data(cells: list[str], width: int) -> bool:
-    """Whether a line is mostly numbers. One with an empty corner names the columns."""
-    numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    return bool(cells[0]) and 2 * numeric > max(len(cells), width) - (len(cells) == width == 2)
+    """Whether a line is mostly numbers, and not the columns' own after an empty corner."""
+    numbers = [float(cell.replace(",", ".")) for cell in cells if _NUMBER.fullmatch(cell)]
+    if not cells[0] and is_ruler(np.array(numbers)):
+        return False
+    return 2 * len(numbers) > max(len(cells), width) - (len(cells) == width == 2)
 
 
 def _check_marks(words: set[str]) -> None:

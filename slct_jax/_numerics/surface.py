@@ -19,6 +19,7 @@ STEEPEST_SLOPE = 2.5  # Neighbours of a depth map that is steeper (68 degrees) l
 FAINTEST = 0.18  # A surface is at least this share of the brightest one.
 _OVER_HAZE, _CLEAN_FAINTEST = 2.0, 0.08  # Less will do in a clean volume, down to its sidelobes.
 _EDGE = 0.5  # A blurred step's edge lies where it has fallen to half of the albedo nearby.
+_HALO = 0.33  # A little further out, less than this is the halo, as between the dots of a chart.
 _FRONT = 0.4  # A nearer layer is the front surface if it has this share of the other's albedo.
 
 
@@ -97,11 +98,14 @@ def _without_speckle(there: Bool[Array, "x y"], joined: Bool[Array, "4 x y"]) ->
 
 
 def _foreground(albedo: Float[Array, "x y"], floor: Real, reach: int) -> Bool[Array, "x y"]:
-    """Where `albedo` is above `floor`, and bright against what lies within `reach` pixels."""
+    """Where `albedo` is above `floor`, and bright against what lies within one and two reaches."""
+    there = albedo > floor
     nearby, side = jax.lax.stop_gradient(blur_lateral(albedo)), 2 * reach + 1
-    for window in ((side, 1), (1, side)):
-        nearby = jax.lax.reduce_window(nearby, -jnp.inf, jax.lax.max, window, (1, 1), "SAME")
-    return albedo > jnp.maximum(floor, _EDGE * nearby)
+    for share in (_EDGE, _HALO):
+        for window in ((side, 1), (1, side)):
+            nearby = jax.lax.reduce_window(nearby, -jnp.inf, jax.lax.max, window, (1, 1), "SAME")
+        there &= albedo > share * nearby
+    return there
 
 
 def _normals(

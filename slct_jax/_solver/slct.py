@@ -32,7 +32,8 @@ _NOISE_DEVIATIONS = 0.8
 _NOISY, _NOISIEST = 0.005, 5.0
 _LAM_PER_NOISE, _SMOOTHNESS_PER_NOISE, _FAINTEST_PER_NOISE = 2.25, 0.65, 0.27
 _SHARPEST_SPREAD, _SPREAD_PER_NOISE, _WIDEST_SPREAD, _HIGHEST_FAINTEST = 0.5, 2.0, 1.3, 0.5
-_FAINTEST_PER_RESIDUAL, _LOWEST_FAINTEST = 0.4, 0.06  # A surface stands out of the residual too.
+# Below the usual floor, a surface must outshine the specks that noise and unexplained echo leave.
+_CLUTTER_PER_NOISE, _CLUTTER_PER_MISFIT, _LOWEST_FAINTEST = 0.8, 3.0, 0.06
 # Shares of the brightest albedo: from the first, a column's depth is fully trusted; below the
 # second, the column is empty.
 _TRUSTED, _EMPTY = 0.3, 0.02
@@ -119,9 +120,9 @@ def finish(problem: Problem, params: Params, state: State) -> Result:
     """The maps come from the regularised D and I, where those stand out of the residual."""
     frame, weights, volume = problem.frame, state.weights, state.volume.current
     fit = measure_fit(problem, problem.operator.forward(volume))
-    # Photon noise may raise the floor far. What the model lacks raises it too, but only so far.
-    left = _FAINTEST_PER_RESIDUAL * weights.pixel_noise * fit["residual_over_noise"]
-    floor = jnp.clip(left + 1 - fit["explained"], _LOWEST_FAINTEST, FAINTEST)
+    clutter = _CLUTTER_PER_NOISE * weights.pixel_noise
+    clutter += _CLUTTER_PER_MISFIT * (1 - fit["explained"])
+    floor = jnp.clip(clutter, _LOWEST_FAINTEST, FAINTEST)
     floor = jnp.clip(_FAINTEST_PER_NOISE * weights.pixel_noise, floor, _HIGHEST_FAINTEST)
     floor = jnp.where(params.faintest > 0, params.faintest, floor)
     layers = state.albedo.albedo, state.depth.depth
