@@ -127,3 +127,11 @@ def test_resampled_noise_is_no_object(smoothing):
     capture = slct_jax.Capture.from_grid(counts, wall_size=1, bin_seconds=2e-11)
     with pytest.warns(InputWarning, match="No echo stands out"):
         assert np.isnan(slct_jax.reconstruct(capture).depth).all()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on memory")
+def test_mutated_files_are_read_or_refused_within_bounds():
+    line = [sys.executable, Path(__file__).with_name("fuzz_readers.py"), "20"]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-60:] + done.stderr
+    assert int(done.stdout.split()[-2]) > 50

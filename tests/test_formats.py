@@ -1,4 +1,3 @@
-import contextlib
 import itertools
 import pickle
 import tracemalloc
@@ -7,21 +6,12 @@ import h5py
 import numpy as np
 import pytest
 from physics import C, relative_error, wall
-from writers import CASES, save_plain, save_v5, save_v73
+from writers import CASES, pulses, save_plain, save_v5, save_v73
 
 from slct_jax import Capture, InputError, load, save_capture, subsample, thin
 from slct_jax._formats import assemble
 
 GEOMETRY = {"wall_size": (0.8, 0.5), "bin_seconds": 2e-11}
-
-
-def pulses(seed):
-    rng = np.random.default_rng(seed)
-    shape = (*rng.choice(np.arange(4, 9), 2, replace=False), 1)
-    return np.round(
-        rng.uniform(500, 1000, shape)
-        * np.exp(-((np.arange(64) - rng.uniform(20, 44, shape)) ** 2) / 50)
-    )
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -48,8 +38,7 @@ def test_every_format_gives_back_what_was_written(name, seed, tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_damaged_file_is_read_or_refused(name, tmp_path):
-    rng = np.random.default_rng(list(name.encode()))
+def test_a_cut_file_is_refused(name, tmp_path):
     write, options = CASES[name]
     path = write(tmp_path, pulses(2), [save_v5, save_v73][len(name) % 2], **options)[0]
     whole = path.read_bytes()
@@ -58,14 +47,6 @@ def test_a_damaged_file_is_read_or_refused(name, tmp_path):
         with pytest.raises(InputError) as refusal:
             load(path)
         assert "\n" not in str(refusal.value)
-    for _ in range(15):
-        damaged = np.frombuffer(whole, np.uint8).copy()
-        damaged[rng.integers(0, min(len(whole), rng.choice([400, 3000, 10**6])), 4)] = rng.integers(
-            0, 256, 4
-        )
-        path.write_bytes(damaged.tobytes())
-        with contextlib.suppress(InputError):
-            assert isinstance(load(path), Capture)
 
 
 def save_numpy(save):

@@ -175,6 +175,16 @@ def test_iterative_methods_find_the_letter(method, small):
     assert len(result.history["change"]) == result.settings["iterations"]
 
 
+def test_lasso_is_the_defaults_start(small):
+    start = slct_jax.reconstruct(small[0], iterations=0).volume
+    lasso = slct_jax.reconstruct(small[0], "lasso").volume
+    np.testing.assert_allclose(lasso, start, atol=1e-4 * start.max())
+
+
+def test_the_phasor_fields_wave_is_sampled_by_the_scan(small):
+    assert slct_jax.reconstruct(small[0], "phasor").settings["wavelength"] == pytest.approx(2 / 7)
+
+
 def test_a_confocal_method_gets_midpoints_and_says_so():
     capture, _ = point_capture(0.58, np.array([0.1, 0.0, 0.0]))
     result = slct_jax.reconstruct(capture, "lct", depth=WINDOW)

@@ -264,3 +264,12 @@ CASES = {
     "wisconsin in cm": (wisconsin, {"unit": 100}),
     "wisconsin grid": (wisconsin_grid, {}),
 }
+
+
+def pulses(seed):
+    rng = np.random.default_rng(seed)
+    shape = (*rng.choice(np.arange(4, 9), 2, replace=False), 1)
+    return np.round(
+        rng.uniform(500, 1000, shape)
+        * np.exp(-((np.arange(64) - rng.uniform(20, 44, shape)) ** 2) / 50)
+    )

@@ -11,6 +11,7 @@ from slct_jax._errors import InputError, check_choice, warn
 from slct_jax._methods.method import Job, Takes
 from slct_jax._methods.registry import METHODS
 from slct_jax._options import make_options, recorded
+from slct_jax._prepare.operators import operator_name
 from slct_jax._prepare.options import Options, checked_options
 from slct_jax._prepare.plan import Plan, make_plan
 from slct_jax._prepare.record import make_record
@@ -63,6 +64,9 @@ def reconstruct(
         raise InputError(f"{method} diverged with these parameters; move towards the defaults.")
 
     notes = list(plan.notes)
+    for name in unused_options(method, capture):
+        if getattr(options, name) != Options._field_defaults[name]:
+            notes.append(warn(f"{name} has no effect on {method} here; leave it out."))
     if not plan.is_empty and not volume.any():
         notes.append(warn("These parameters leave the volume empty; lower the L1 weight."))
     elif method == "slct" and result.fit and _fits_poorly(result):
@@ -104,6 +108,14 @@ def suited_to(method: str, capture: Capture) -> Capture:
     if takes is Takes.CONFOCAL_OR_FIXED_SPOT and fixed_spot(capture) is not None:
         return capture
     return to_confocal(capture)
+
+
+def unused_options(method: str, capture: Capture) -> tuple[str, ...]:
+    """The options of the exact operators, if the method works on the light cone instead."""
+    cone = METHODS[method].takes is not Takes.ANY
+    if cone or (method == "fbp" and operator_name(capture) == "chirp"):
+        return ("band", "crop")
+    return ("crop",) if method == "fbp" else ()
 
 
 def _fits_poorly(result: Result) -> bool:

@@ -21,7 +21,7 @@ from slct_jax._solver.steps import volume_step
 class LassoParams(NamedTuple):
     """The L1 weight's two parts, as in the default method."""
 
-    sparsity: Sparsity = 0.03
+    sparsity: Sparsity = Params().sparsity
     noise_weight: NoiseWeight = 1.0
 
 
@@ -33,7 +33,8 @@ class _LassoState(NamedTuple):
 
 def _lasso_init(problem: Problem, params: LassoParams) -> _LassoState:
     scales = measure_scales(problem)
-    return _LassoState(Momentum.at(0 * scales.echo), scales.gamma(*params), scales.norm)
+    gamma = scales.gamma(params.sparsity, slct.NOISE_DEVIATIONS * params.noise_weight)
+    return _LassoState(Momentum.at(0 * scales.echo), gamma, scales.norm)
 
 
 def _lasso_step(problem: Problem, _: LassoParams, old: _LassoState) -> tuple[_LassoState, Scalars]:
@@ -62,4 +63,4 @@ def _run_lasso(job: Job) -> Result:
 
 DEFAULT = Method(_run_default, Params, Takes.ANY, slct.ITERATIONS)
 PAPER = Method(_run_paper, PaperParams, Takes.CONFOCAL, paper.ITERATIONS)
-LASSO = Method(_run_lasso, LassoParams, Takes.ANY, 20)
+LASSO = Method(_run_lasso, LassoParams, Takes.ANY, slct.START_ITERATIONS)

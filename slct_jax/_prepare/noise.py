@@ -79,3 +79,11 @@ def moving_mean(values: Float[np.ndarray, " bin"], half: int) -> Float[np.ndarra
 def rise_noise(level: Float[np.ndarray, " bin"], half: int) -> Float[np.ndarray, " bin"]:
     """The most that noise adds to the difference of two moving means of photons at this level."""
     return SIGNIFICANT * np.sqrt(2 * np.abs(level) / (2 * half + 1))
+
+
+def with_ambient(
+    sample: Float[np.ndarray, "point bin"], level: Float[np.ndarray, " bin"], change: float
+) -> Float[np.ndarray, "point bin"]:
+    """The sample if there were `change` more ambient photons in bins that hold `level` of them."""
+    kept = np.clip(1 + change / np.maximum(level, 1e-9), 0, 1)
+    return np.copysign(np.sqrt(sample**2 * kept + max(change, 0)), sample).astype(np.float32)

@@ -107,7 +107,8 @@ def make_record(capture: Capture, options: Options, kept: slice | None = None) -
         ratio, photon = photon / options.photon_value, options.photon_value
         counts, sample, ambient = counts * ratio, sample * ratio**0.5, ambient * ratio
     if options.ambient is not None:
-        ambient = options.ambient / photon
+        change = options.ambient / photon - ambient
+        sample, ambient = noise.with_ambient(sample, counts.mean(axis=0), change), ambient + change
     warnings = [f"{hot} hot bins were replaced by their neighbours' mean."] * (hot > 0)
     if not scanned.all():
         warnings.append(f"{(~scanned).sum()} scan points are dead or NaN and count as not scanned.")

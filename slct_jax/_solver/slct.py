@@ -23,10 +23,10 @@ from slct_jax._solver.readout import read_result
 from slct_jax._solver.sparse import iteration_record, measure_fit, measure_scales, sparse_volume
 from slct_jax._solver.steps import AlbedoState, DepthState
 
-ITERATIONS, _START_ITERATIONS = 50, 20  # More change no picture.
+ITERATIONS, START_ITERATIONS = 50, 20  # More change no picture.
 _LAYERS = 2  # Surfaces in a column: an object, and what it partly hides.
 # The L1 weight removes noise up to this many standard deviations, and the surface prior the rest.
-_NOISE_DEVIATIONS = 0.8
+NOISE_DEVIATIONS = 0.8
 # The noisier the albedo map, the more the prior counts, the less sure a depth is, and the brighter
 # a surface must be to be believed. `_NOISY` is about where the noise starts to show in a picture.
 _NOISY, _NOISIEST = 0.005, 5.0
@@ -67,8 +67,8 @@ class State(NamedTuple):
 def init(problem: Problem, params: Params) -> State:
     """The FISTA start, and the weights that follow from it and from the noise."""
     scales = measure_scales(problem)
-    gamma = scales.gamma(params.sparsity, _NOISE_DEVIATIONS * params.noise_weight)
-    volume = sparse_volume(problem, scales, gamma, _START_ITERATIONS)
+    gamma = scales.gamma(params.sparsity, NOISE_DEVIATIONS * params.noise_weight)
+    volume = sparse_volume(problem, scales, gamma, START_ITERATIONS)
     albedo, depth = project_peaks(volume, params.p, _LAYERS)
     # What noise adds to a voxel in one gradient step, against the brightest albedo. Neighbouring
     # pixels within one correlation length share their noise, so averaging needs more of them.

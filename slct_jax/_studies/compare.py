@@ -10,14 +10,12 @@ import jax
 from slct_jax import metrics
 from slct_jax._capture import Capture, check_capture, is_flat, subsample
 from slct_jax._errors import InputError, check_choice
-from slct_jax._methods.reconstruct import reconstruct, suited_to
+from slct_jax._methods.reconstruct import reconstruct, suited_to, unused_options
 from slct_jax._methods.registry import METHODS
 from slct_jax._prepare.options import checked_options
 from slct_jax._prepare.plan import make_plan
 from slct_jax._results.result import Result
 
-# A run quicker than this is mostly compilation, so it is timed again.
-_RERUN_SECONDS = 15.0
 _Method = str | Callable[[Capture], Result]
 
 
@@ -28,8 +26,8 @@ class Comparison(NamedTuple):
         reference: what the results were scored against.
         results: one for each row.
         rows: the method, the scan size (0 for all points), the scores of `metrics.score`, and the
-            seconds taken, both with compilation (`first_seconds`) and, if that was under 15 s,
-            without (`seconds`).
+            seconds taken by a first run, which may compile (`first_seconds`), and by a second one
+            (`seconds`).
     """
 
     reference: Result
@@ -71,7 +69,7 @@ def compare(
             if progress:
                 progress(len(comparison.rows), len(scans) * len(methods))
             result, first = _timed(part, method, options)
-            again = _timed(part, method, options)[1] if first < _RERUN_SECONDS else first
+            again = _timed(part, method, options)[1]
             scores = metrics.score(plain(result), plain(reference))
             row: dict[str, Any] = {"method": result.method, "scan": scan or 0}
             row |= {name: float(scores[name]) for name in sorted(scores, reverse=True)}
@@ -84,7 +82,7 @@ def full_scan_reference(capture: Capture, **options: Any) -> Result:
     """The phasor field of every point; on a curved wall, where that does not apply, `fbp`."""
     if options.get("depth") is None:  # Found from all the points, by the exact model.
         options = {**options, "depth": make_plan(capture, checked_options(options)).depth}
-    return reconstruct(capture, "phasor" if is_flat(capture) else "fbp", **options)
+    return _run(capture, "phasor" if is_flat(capture) else "fbp", options)
 
 
 def plain(result: Result) -> Result:
@@ -96,9 +94,15 @@ def plain(result: Result) -> Result:
     )
 
 
+def _run(capture: Capture, method: str, options: dict[str, Any]) -> Result:
+    """With those of the options that the method has a use for."""
+    unused = unused_options(method, capture)
+    return reconstruct(capture, method, **{k: v for k, v in options.items() if k not in unused})
+
+
 def _timed(capture: Capture, method: _Method, options: dict[str, Any]) -> tuple[Result, float]:
     start = time.perf_counter()
-    result = method(capture) if callable(method) else reconstruct(capture, method, **options)
+    result = method(capture) if callable(method) else _run(capture, method, options)
     name = getattr(getattr(method, "func", method), "__name__", str(method))
     if not isinstance(result, Result):
         raise InputError(f"{name} returned a {type(result).__name__}; use Result.from_volume.")
