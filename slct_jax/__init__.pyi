@@ -1,11 +1,12 @@
 from . import metrics as metrics
+from ._calibrate.calibrate import calibrate as calibrate
+from ._calibrate.load import load as load
 from ._capture import Capture as Capture
 from ._capture import subsample as subsample
 from ._capture import thin as thin
 from ._errors import InputError as InputError
 from ._errors import InputWarning as InputWarning
-from ._formats.load import load as load
-from ._formats.ytal import save_capture as save_capture
+from ._formats.save import save_capture as save_capture
 from ._methods.reconstruct import reconstruct as reconstruct
 from ._prepare.forward_model import forward_model as forward_model
 from ._prepare.prepare import prepare as prepare

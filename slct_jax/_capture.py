@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from slct_jax._errors import InputError, check_count, check_number
 from slct_jax._options import ANY, About
+from slct_jax._response import FWHM_PER_SIGMA
 
 LIGHT_SPEED = 299_792_458.0
-SIGMA_PER_SECOND = LIGHT_SPEED / 2 / 2.3548  # From a FWHM in time to a deviation in range.
+SIGMA_PER_SECOND = LIGHT_SPEED / 2 / FWHM_PER_SIGMA  # From a FWHM in time to a deviation in range.
 # Wall points closer than this (metres) are the same point: renderers offset them by 0.1 mm.
 SAME_POINT = 1e-3
 MIN_BINS, MAX_BINS, MAX_SAMPLES = 8, 65_536, 2**31  # The least to filter; the most to hold.
@@ -44,6 +46,9 @@ class Capture:
         bin_seconds: the duration of a bin.
         start_seconds: the time at which bin 0 begins.
         jitter_seconds: the system's timing resolution (FWHM), where it is known.
+        response: its timing response, where that is known: an odd number of samples, a bin apart,
+            with time zero on the middle one. What trails its Gaussian core is modelled too.
+        calibration: the numbers that `calibrate` found, or that the file gives for it.
         full_axes: the x and y of the grid that this scan was taken from, set by `subsample`.
         source: the name of the file format, or how the capture was made.
         notes: what was assumed or done while reading.
@@ -56,6 +61,8 @@ class Capture:
     _: dataclasses.KW_ONLY
     start_seconds: float = 0.0
     jitter_seconds: float | None = None
+    response: Float[np.ndarray, " lag"] | None = None
+    calibration: Mapping[str, float] = dataclasses.field(default_factory=dict)
     full_axes: tuple[Float[np.ndarray, " x"], Float[np.ndarray, " y"]] | None = None
     source: str = "arrays"
     notes: tuple[str, ...] = ()
@@ -75,6 +82,8 @@ class Capture:
             raise InputError(f"A bin of {self.bin_seconds:g} s is implausible; check its unit.")
         if self.jitter_seconds is not None:
             check_number("The jitter in seconds", self.jitter_seconds)
+        if self.response is not None:
+            checked["response"] = _checked_response(self.response)
         arrays = _sorted_into_grid(histograms.reshape(-1, histograms.shape[-1]), sensor, laser)
         checked.update(zip(("histograms", "sensor", "laser"), arrays, strict=True))
         for name, value in checked.items():
@@ -264,6 +273,16 @@ def _checked_histograms(values: ArrayLike) -> Float[np.ndarray, "*points bin"]:
         if peak > 1e30 or 0 < peak < 1e-30:  # Beyond float32; no result depends on the scale.
             histograms = histograms / peak
     return histograms.astype(np.float32, copy=False)
+
+
+def _checked_response(values: ArrayLike) -> Float[np.ndarray, " lag"]:
+    response = np.asarray(values, dtype=np.float64)
+    shaped = response.ndim == 1 and len(response) % 2 == 1 and len(response) <= 2 * MAX_BINS
+    if not (shaped and np.isfinite(response).all() and response[len(response) // 2] > 0):
+        raise InputError(
+            "Give the response as an odd number of samples, with its peak in the middle."
+        )
+    return np.maximum(response, 0) / np.maximum(response, 0).sum()
 
 
 def _checked_points(

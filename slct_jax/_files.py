@@ -72,7 +72,7 @@ def refusing_damage(path: PathLike) -> Iterator[None]:
             warnings.simplefilter("ignore")
             yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except FileNotFoundError:
         raise InputError(f"{path}: No such file; check the name.") from None
     except PermissionError:

@@ -104,11 +104,12 @@ def recorded(options: Any) -> dict[str, Any]:
     return settings
 
 
-def takes_options(kind: Any) -> Callable[[_Function], _Function]:
+def takes_options(*kinds: Any) -> Callable[[_Function], _Function]:
     """Spells out a function's `**options` in its signature and docstring, for `help`."""
 
     def spell_out(function: _Function) -> _Function:
-        signature, options = inspect.signature(function), describe(kind).values()
+        signature = inspect.signature(function)
+        options = [option for kind in kinds for option in describe(kind).values()]
         *named, rest = signature.parameters.values()
         named += [type(rest)(o.name, rest.KEYWORD_ONLY, default=o.default) for o in options]
         vars(function)["__signature__"] = signature.replace(parameters=named)

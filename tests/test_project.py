@@ -11,6 +11,7 @@ import slct_jax
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "_formats",
+    "_calibrate",
     "_numerics",
     "_transport",
     "_results",

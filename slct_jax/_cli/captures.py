@@ -1,36 +1,45 @@
 """`slct info` and `slct convert`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from slct_jax._calibrate.calibrate import Work
+from slct_jax._calibrate.load import load_with_work
 from slct_jax._capture import (
     SAME_POINT,
     Capture,
     bin_ranges,
-    fixed_spot,
     is_scanned,
-    scanned_points,
+    subsample,
 )
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
-from slct_jax._cli.inputs import inputs_of, one_file, read_capture, set_truth_aside
+from slct_jax._cli.inputs import (
+    inputs_of,
+    loading_keywords,
+    one_file,
+    read_capture,
+    set_truth_aside,
+)
 from slct_jax._cli.terminal import describe_bins, printable, report_read, say
 from slct_jax._errors import InputError
 from slct_jax._files import check_output
-from slct_jax._formats.ytal import save_capture
+from slct_jax._formats.bare import NoWallError
+from slct_jax._formats.save import save_capture
 from slct_jax._prepare.options import Options
 from slct_jax._prepare.record import make_record
 
 
 def _info(files: list[str], values: dict[str, Any]) -> int:
-    name = one_file(files)
-    if values["plot"] is not None:
+    name, picture = one_file(files), values["picture"] or values["plot"]
+    if picture is not None:
         from slct_jax._plotting import check_picture_name
 
-        check_picture_name(check_output(values["plot"], inputs_of(files, values)))
-    capture = read_capture(name, values)
+        check_picture_name(check_output(picture, inputs_of(files, values)))
+    capture, work = _read_for_info(name, values)
     points = np.concatenate([capture.sensor.reshape(-1, 3), capture.laser.reshape(-1, 3)])
     low, high, ranges = points.min(axis=0), points.max(axis=0), bin_ranges(capture)
     measured = capture.histograms[is_scanned(capture)]
@@ -50,49 +59,35 @@ def _info(files: list[str], values: dict[str, Any]) -> int:
         record = make_record(capture, Options())
         ambient = record.settings()["ambient"]
         say("gate", f"bins are used from {record.ranges[0]:.3g} m; ambient {ambient:.3g} a bin")
-        warnings = record.warnings
+        notes, warnings = record.notes, record.warnings
     except InputError as error:
-        warnings = (str(error),)
-    for label, texts in (("note", capture.notes), ("warning", warnings)):
+        notes, warnings = (), (str(error),)
+    for label, texts in (("note", capture.notes + notes), ("warning", warnings)):
         for text in texts:
             say(label, text)
-    if values["plot"] is not None:
-        _draw(capture, printable(Path(name).name), values["plot"])
-        say("wrote", values["plot"])
+    if picture is not None:
+        from matplotlib.figure import Figure
+
+        from slct_jax._plotting import save_figure
+        from slct_jax._studies.overview import draw_overview
+
+        figure = Figure(figsize=(12, 7), layout="constrained")
+        figure.suptitle(printable(Path(name).name), parse_math=False)
+        draw_overview(figure, capture, work)
+        save_figure(figure, picture, dpi=110)
+        say("wrote", picture)
     return 0
 
 
-def _draw(capture: Capture, title: str, path: str) -> None:
-    """The scan points, the mean histogram, and one line of histograms across the wall."""
-    from matplotlib.colors import PowerNorm
-    from matplotlib.figure import Figure
-
-    from slct_jax._plotting import save_figure
-
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    wall, mean, line = figure.subplots(1, 3)
-    counts, ranges = np.maximum(np.nan_to_num(capture.histograms), 0), bin_ranges(capture)
-    points, spot = scanned_points(capture).reshape(-1, 3), fixed_spot(capture)
-    size = np.clip(20_000 / len(points), 1, 30)
-    dots = wall.scatter(*points.T[:2], c=counts.sum(axis=-1).ravel(), s=size, linewidths=0)
-    figure.colorbar(dots, label="counts")
-    if spot is not None:
-        wall.plot(*spot[:2], "r*", label="fixed spot")
-        wall.legend(loc="upper right")
-    wall.set(title="scan points", xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    average = counts.reshape(len(points), -1).mean(axis=0)
-    mean.plot(ranges, average)
-    mean.set(title="mean histogram", xlabel="range (m)", ylabel="counts")
-    if average.any():
-        lowest = max(average[average > 0].min(), 1e-5 * average.max())
-        mean.set(yscale="log", ylim=(lowest / 2, 2 * average.max()))
-    shown = counts[:, counts.shape[1] // 2] if capture.is_grid else counts[np.argsort(points[:, 0])]
-    scale = PowerNorm(0.5, 0, np.quantile(shown, 0.99) or shown.max() or 1)
-    extent = (0, len(shown), ranges[0], ranges[-1])
-    line.imshow(shown.T, origin="lower", aspect="auto", norm=scale, extent=extent)
-    line.set(title="histograms", xlabel="point, by x", ylabel="range (m)")
-    save_figure(figure, path, dpi=110)
+def _read_for_info(name: str, values: dict[str, Any]) -> tuple[Capture, Work]:
+    options = loading_keywords(values)
+    try:
+        capture, work = load_with_work(name, options)
+    except NoWallError:
+        capture, work = load_with_work(name, options | {"wall_size": 1.0})
+        note = "The wall's size is unknown, and is shown as 1 m; other commands need it."
+        capture = dataclasses.replace(capture, notes=(*capture.notes, note))
+    return capture if values["scan"] is None else subsample(capture, values["scan"]), work
 
 
 def _convert(files: list[str], values: dict[str, Any]) -> int:
@@ -116,10 +111,16 @@ INFO = Command(
     "FILE [flags]",
     "Show what a capture holds, and everything that is assumed about it.",
     (
-        Flag("plot", str, "draw the scan points and histograms to this picture"),
+        Flag(
+            "picture",
+            str,
+            "draw the histograms and the wall, to info.png or =FILE",
+            bare="info.png",
+        ),
+        Flag("plot", str, "the same as --picture=FILE"),
         flags.SCAN,
-        *flags.READING,
     ),
+    flags.LOADING_GROUPS,
 )
 CONVERT = Command(
     _convert,
@@ -129,6 +130,6 @@ CONVERT = Command(
         Flag("out", str, "the new file", "capture.hdf5"),
         Flag("confocal", bool, "apply the midpoint approximation", False),
         flags.SCAN,
-        *flags.READING,
     ),
+    flags.LOADING_GROUPS,
 )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from absl import flags
 
+from slct_jax._calibrate.options import CalibrateOptions
 from slct_jax._errors import InputError
 from slct_jax._formats.options import ReadOptions
 from slct_jax._options import Option, describe
@@ -15,7 +16,8 @@ from slct_jax._prepare.options import Options
 class Flag(NamedTuple):
     """A flag. `parse` turns its text into a value; `bool` makes it a switch.
 
-    Its value is filed under `keyword`, if the library's name for it differs.
+    Its value is filed under `keyword`, if the library's name for it differs. `bare` is its text
+    if it is given with none.
     """
 
     name: str
@@ -23,6 +25,7 @@ class Flag(NamedTuple):
     help: str
     default: Any = None
     keyword: str = ""
+    bare: str = ""
 
 
 class Command(NamedTuple):
@@ -93,10 +96,14 @@ def flags_of(kind: Any, number: Callable[[str], Any] = float) -> tuple[Flag, ...
     return tuple(map(flag, describe(kind).values()))
 
 
-READING = flags_of(ReadOptions)
 SCAN = Flag("scan", int, "use only N x N of the wall points [all]")
-SCENE = tuple(f for f in flags_of(Options) if f.name in ("depth", "material", "resolution"))
-READING_GROUP = ("Reading (these override the file)", READING)
+SCENE = tuple(
+    f for f in flags_of(Options) if f.name in ("depth", "x", "y", "material", "resolution")
+)
+LOADING_GROUPS = (
+    ("Reading (these override the file)", flags_of(ReadOptions)),
+    ("Calibrating a raw recording", flags_of(CalibrateOptions)),
+)
 PREPARING_GROUP = (
     "Preparing (measured unless given)",
     tuple(flag for flag in flags_of(Options) if flag not in SCENE),
@@ -114,8 +121,9 @@ def parse(
     for flag in {flag.name: flag for flag in (*declared, *parameters)}.values():
         define: Any = flags.DEFINE_bool if flag.parse is bool else flags.DEFINE_string
         define(flag.name, None, flag.help, flag_values=values, module_name=name)
+    bare = {f"--{flag.name}": f"--{flag.name}={flag.bare}" for flag in declared if flag.bare}
     try:
-        files = values(["slct", *arguments])[1:]
+        files = values(["slct", *(bare.get(word, word) for word in arguments)])[1:]
     except (flags.Error, UnicodeError) as error:
         reason = " ".join(str(error).split()).rstrip(".")
         raise InputError(f"{reason}; see `slct {name} --helpfull`.") from None
@@ -135,7 +143,7 @@ def help_text(name: str, command: Command, full: bool) -> str:
     elif command.more:
         topics = [title.split()[0].lower() for title, _ in command.more]
         topics += ["each method's parameters"] * bool(command.parameter)
-        lines += ["", f"--helpfull adds the flags for: {', '.join(topics)}."]
+        lines += ["", f"--helpfull adds: {', '.join(topics)}."]
     return "\n".join(lines)
 
 

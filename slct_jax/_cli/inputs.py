@@ -4,11 +4,13 @@ import itertools
 from pathlib import Path
 from typing import Any
 
+from slct_jax._calibrate.load import load
+from slct_jax._calibrate.options import CalibrateOptions
 from slct_jax._capture import Capture, subsample
 from slct_jax._errors import InputError
 from slct_jax._files import check_output
-from slct_jax._formats.load import files_of, load
 from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.read import files_of
 
 
 def one_file(files: list[str]) -> str:
@@ -29,15 +31,20 @@ def keywords(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
     return {name: values[name] for name in kind._fields}
 
 
+def loading_keywords(values: dict[str, Any]) -> dict[str, Any]:
+    """Those for reading and for calibrating."""
+    return keywords(ReadOptions, values) | keywords(CalibrateOptions, values)
+
+
 def read_capture(path: str, values: dict[str, Any]) -> Capture:
     """The capture as the reading flags describe it, thinned out by --scan if there is one."""
-    capture = load(path, **keywords(ReadOptions, values))
+    capture = load(path, **loading_keywords(values))
     return capture if values.get("scan") is None else subsample(capture, values["scan"])
 
 
 def inputs_of(files: list[str], values: dict[str, Any]) -> list[Path]:
     """Every file that a command may read, so that no output replaces one."""
-    listed = [values["points"]] if values.get("points") else []
+    listed = [values[name] for name in ("points", "response") if values.get(name)]
     return [path for name in (*files, *listed) for path in files_of(name)]
 
 

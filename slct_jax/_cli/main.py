@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from slct_jax._cli import captures, reconstruct, simulate, studies
 from slct_jax._cli.flags import help_text, parse
 from slct_jax._cli.runtime import heal_cache
-from slct_jax._cli.terminal import complain
+from slct_jax._cli.terminal import SHOWN, complain
 from slct_jax._errors import InputError, InputWarning, check_choice
 from slct_jax._version import __version__
 
@@ -61,6 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not heal_cache(str(message)):
+        SHOWN.add(str(message))
         complain("warning: ", message)
 
 

@@ -120,7 +120,7 @@ RECONSTRUCT = Command(
         Flag("iterations", int, "of an iterative method [its own]"),
         Flag("tune", bool, "fit the weights by predicting points that are left out", False),
     ),
-    (flags.READING_GROUP, flags.PREPARING_GROUP),
+    (*flags.LOADING_GROUPS, flags.PREPARING_GROUP),
     parameter=float,
 )
 EXPORT = Command(

@@ -11,7 +11,7 @@ from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
 from slct_jax._errors import InputError
 from slct_jax._files import check_output, refusing_damage
-from slct_jax._simulate.options import SimulateOptions
+from slct_jax._simulate.options import SimulateOptions, TimerOptions
 
 _SCENES = "letter, chart, relief, planes, domes or solids"
 
@@ -30,6 +30,7 @@ def _simulate(files: list[str], values: dict[str, Any]) -> int:
     scene = Path(one_file(files)) if files else scene
     albedo = _read_map(values["albedo"]) if values["albedo"] else None
     options = keywords(SimulateOptions, values) | {"photons": values["photons"] or None}
+    options |= keywords(TimerOptions, values)
     capture, truth = slct_jax.simulate(scene, albedo=albedo, **options)
     slct_jax.save_capture(capture, out)
     slct_jax.save_result(truth, truth_path)
@@ -77,12 +78,13 @@ SIMULATE = Command(
     "[MESH] [flags]",
     "Simulate a capture of a mesh or a known scene, with its truth beside it.",
     (
-        Flag("out", str, "the capture, in y-tal's HDF5", "capture.hdf5"),
+        Flag("out", str, "the capture: y-tal's HDF5, or time tags if .ptu", "capture.hdf5"),
         Flag("scene", str, _SCENES, "letter"),
         Flag("depth_map", str, "your own scene: an (x, y) .npy in m, NaN where empty"),
         Flag("albedo", str, "a picture or (x, y) .npy that multiplies the albedo"),
         *flags_of(SimulateOptions),
     ),
+    (("Timer (for a raw recording)", flags_of(TimerOptions)),),
 )
 DEMO = Command(
     _demo,

@@ -45,7 +45,8 @@ def _compare(files: list[str], values: dict[str, Any]) -> int:
     name, methods = files[0], values["methods"]
     if methods in (None, ("all",)):
         methods = list(METHODS if methods else _QUICK_METHODS)
-        methods = [m for m in methods if is_flat(capture) or METHODS[m].takes is Takes.ANY]
+        usual = is_flat(capture) and not (values["x"] or values["y"])
+        methods = [m for m in methods if usual or METHODS[m].takes is Takes.ANY]
     with progress_bar("comparing") as progress:
         scans = [scan or None for scan in values["scan"] or (0,)]
         options = keywords(Options, values)
@@ -131,7 +132,7 @@ COMPARE = Command(
         _TRUTH,
         *flags.SCENE,
     ),
-    (flags.READING_GROUP, flags.PREPARING_GROUP),
+    (*flags.LOADING_GROUPS, flags.PREPARING_GROUP),
 )
 SWEEP = Command(
     _sweep,
@@ -151,6 +152,6 @@ SWEEP = Command(
         Flag("processes", int, "without Slurm: how many there are"),
         Flag("process_id", int, "without Slurm: this one's number, from 0"),
     ),
-    (flags.READING_GROUP, flags.PREPARING_GROUP),
+    (*flags.LOADING_GROUPS, flags.PREPARING_GROUP),
     parameter=flags.value_range,
 )

@@ -12,6 +12,8 @@ from slct_jax._capture import Capture, range_step
 if TYPE_CHECKING:
     from slct_jax._results.result import Result
 
+SHOWN: set[str] = set()  # The warnings that have been printed, and need not be as notes.
+
 
 def say(label: str, text: object) -> None:
     """One labelled line of output."""
@@ -70,7 +72,7 @@ def report_result(result: "Result", capture: Capture) -> None:
     """What was chosen, and how well it fits."""
     settings = result.settings
     for note in result.notes:
-        if note.startswith("Converted") and note not in capture.notes:
+        if note not in (*capture.notes, *SHOWN):
             say("note", note)
     say(
         "found",

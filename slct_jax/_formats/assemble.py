@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -51,14 +52,14 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
         notes.append(f"Kept the first {limit} of {bins} bins; max_bins chooses.")
         bins = limit
 
-    block = (
-        [1] * len(shape) if scan.listed else _block_sizes(shape, sensor, laser, options.max_side)
-    )
+    side = None if scan.listed else side_for(shape, options.max_side)
+    block = _block_sizes(shape, sensor, laser, side)
     histograms = _read(scan, shift, block, bins)
-    if max(block) > 1:
-        sensor, laser = (_block_sum(points, block) / math.prod(block) for points in (sensor, laser))
-        blocks, size = (" x ".join(map(str, sides)) for sides in (block, histograms.shape[:-1]))
-        notes.append(f"Summed blocks of {blocks} points down to {size}; max_side chooses.")
+    sensor, laser = (_block_sum(points, block) / math.prod(block) for points in (sensor, laser))
+    notes += _summing_notes(block, histograms.shape)
+    calibration = dict(scan.calibration)
+    if scan.scanner is not None and scan.scanner[2] > SAME_POINT:
+        calibration |= {f"scanner_{k}": float(v) for k, v in zip("xyz", scan.scanner, strict=True)}
     return Capture(
         histograms,
         sensor,
@@ -66,10 +67,33 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
         scan.step / LIGHT_SPEED,
         start_seconds=start / LIGHT_SPEED,
         jitter_seconds=scan.jitter_seconds,
+        response=scan.response,
+        calibration=calibration,
         full_axes=scan.full_axes if max(block) == 1 else None,
         source=scan.source,
         notes=tuple(notes),
     )
+
+
+def side_for(shape: Sequence[int], max_side: int | None) -> int | None:
+    """The points a side that a grid is summed down to, or None to leave it."""
+    return max_side or (_WORKING_SIDE if max(shape) > _LARGE_SIDE else None)
+
+
+def summed_down(
+    histograms: Float[np.ndarray, "*points bin"], sensor: Points, laser: Points, side: int
+) -> tuple[list[np.ndarray], list[str]]:
+    """The three arrays after blocks of neighbours are summed, and a note if any were."""
+    block = _block_sizes(histograms.shape[:-1], sensor, laser, side)
+    ends = [_block_sum(points, block) / math.prod(block) for points in (sensor, laser)]
+    histograms = _block_sum(histograms, block)
+    return [histograms, *ends], _summing_notes(block, histograms.shape)
+
+
+def _summing_notes(block: list[int], shape: tuple[int, ...]) -> list[str]:
+    blocks, size = (" x ".join(map(str, sides)) for sides in (block, shape[:-1]))
+    note = f"Summed blocks of {blocks} points down to {size}; max_side chooses."
+    return [note] * (max(block) > 1)
 
 
 def _overridden(scan: Scan, options: ReadOptions) -> Scan:
@@ -86,26 +110,27 @@ def _overridden(scan: Scan, options: ReadOptions) -> Scan:
     step = options.bin_seconds * LIGHT_SPEED if options.bin_seconds else scan.step
     given = [k for k, v in options._asdict().items() if v != ReadOptions._field_defaults[k]]
     note = f"Given by you, in place of the above and the file: {', '.join(given)}."
-    notes = (*scan.notes, note) if given and scan.source != "bare array" else scan.notes
+    notes = (*scan.notes, note) if given and not scan.raw else scan.notes
     axes = scan.full_axes
     if axes is not None:
         x, y = axes[::-1] if options.transpose else axes
         axes = np.sort(x * turn[:, 0].sum()), np.sort(y * turn[:, 1].sum())
+    scanner = None if scan.scanner is None else scan.scanner @ turn
     return dataclasses.replace(
-        scan, sensor=sensor, laser=laser, step=step, full_axes=axes, notes=notes
+        scan, scanner=scanner, sensor=sensor, laser=laser, step=step, full_axes=axes, notes=notes
     )
 
 
 def _block_sizes(
-    shape: list[int], sensor: Points, laser: Points, max_side: int | None
+    shape: Sequence[int], sensor: Points, laser: Points, side: int | None
 ) -> list[int]:
     """How many neighbours to sum along each axis. Only the two axes of a grid are summed."""
     sides = [n for n in shape if n > 1]
     fixed = min(spread(sensor), spread(laser)) < SAME_POINT
     is_grid = len(sides) == 2 and (fixed or np.abs(sensor - laser).max() < SAME_POINT)
-    if not is_grid or (max_side is None and max(sides) <= _LARGE_SIDE):
+    if not is_grid or side is None:
         return [1] * len(shape)
-    return [math.ceil(n / (max_side or _WORKING_SIDE)) for n in shape]
+    return [math.ceil(n / side) for n in shape]
 
 
 def _block_sum(values: np.ndarray, block: list[int]) -> np.ndarray:

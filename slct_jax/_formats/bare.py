@@ -16,44 +16,64 @@ _CLEARLY_LARGEST = 8  # Times any other array. Positions and delays beside the c
 _COLOURS, _LEAST_COLOURED = 3, 16  # Beside axes this long, one of 3 is colour and not a wall.
 
 
+class NoWallError(InputError):
+    """Only the wall's size is missing, which a first look can do without."""
+
+
 def read_bare(file: Container, options: ReadOptions) -> Scan:
     """The wall's axes are x, then y. The wall size and the bin width are never guessed."""
     if "format_version" in file.attributes:
         raise InputError("This is a result, not a capture; use `slct export` or load_result.")
-    data, notes = _chosen(file, options.variable), list[str]()
-    seconds = options.bin_seconds
+    timer = file.recording
+    if timer and len(timer.counts) == timer.counts[..., 0].size == 1:
+        raise InputError("It holds one point; give its folder, or --grid for a stream of frames.")
+    data, notes = _chosen(file, options.variable), list(timer.notes if timer else ())
+    seconds = options.bin_seconds or (timer.bin_seconds if timer else None)
     if seconds is None and file.has("timeRes"):
         seconds = file.number("timeRes")
         notes.append("Took `timeRes` as seconds per bin.")
-    missing = [] if options.wall_size or options.points else ["--wall_size (full width in metres)"]
+    wall = "--wall_size (full width in metres; or --points, or --mirror_degrees)"
+    missing = [] if options.wall_size or options.points else [wall]
     missing += ["--bin_ps (bin_seconds in Python)"] * (seconds is None)
     if missing:
-        raise InputError(f"`{data.name}` has no geometry; give {' and '.join(missing)}.")
-    if options.points and options.serpentine:
-        raise InputError("--points gives the order of the scan already; leave out --serpentine.")
-    points = read_points(options.points) if options.points else None
+        kind = NoWallError if missing == [wall] else InputError
+        raise kind(f"`{data.name}` has no geometry; give {' and '.join(missing)}.")
+    sensor, laser = read_points(options.points) if options.points else (None, None)
     if "titles" in file.attributes:
         data = _without_rulers(file.array(data.name), data.name, notes)
-    time = file.attributes.get("time_axis") if file.path.is_dir() else options.time_axis
-    data = _time_last(data, time, None if points is None else len(points), notes)
+    if timer or file.path.is_dir():
+        if options.time_axis is not None and options.time_axis % len(data.shape) == 0:
+            raise InputError("Time is the last axis here; leave out --time_axis.")
+    else:
+        count = None if sensor is None else sensor[..., 0].size
+        data = _time_last(data, options.time_axis, count, notes)
     if options.reversed_time:
         data = data.reversed_last()
 
-    if points is None:
+    is_image = timer is not None and len(data.shape) == 3
+    serpentine = options.serpentine or bool(timer and timer.serpentine)
+    if sensor is None:
         data = _as_grid(data, notes) if len(data.shape) == 2 else data
-        data = data.serpentine() if options.serpentine else data
-        points = even_wall(data, 1.0)  # Scaled to the user's size with the other overrides.
-    elif len(points) != math.prod(data.shape[:-1]):
-        raise _mismatch(len(points), data)
-    assumed = ["confocal"] * (options.laser_spot is None)
+        sensor = even_wall(data, 1.0)  # Scaled to the user's size with the other overrides.
+        sensor = sensor[..., [1, 0, 2]] * [1, -1, 1] if is_image else sensor
+    elif sensor[..., 0].size != math.prod(data.shape[:-1]):
+        raise _mismatch(sensor[..., 0].size, data)
+    elif sensor.ndim == 3 and len(data.shape) == 2:
+        data = data.in_rows_of(sensor.shape[1])
+    elif options.serpentine and sensor.ndim == 2:
+        raise InputError("--points gives the order of the scan already; leave out --serpentine.")
+    data = data.serpentine() if serpentine else data
+    assumed = ["confocal"] * (options.laser_spot is None and laser is None)
     assumed += ["a flat, centred wall"] * (options.points is None)
-    assumed += ["bin 0 at the wall"] * (options.start_seconds is None)
     return Scan(
-        source="bare array",
+        source=timer.source if timer else "bare array",
         data=data,
-        sensor=points.reshape(*data.shape[:-1], 3),
+        sensor=sensor.reshape(*data.shape[:-1], 3),
+        laser=None if laser is None else laser.reshape(*data.shape[:-1], 3),
         listed=options.points is not None,
         step=check_number("bin_seconds", seconds, strict=True) * LIGHT_SPEED,
+        raw=True,
+        runs=("x" if is_image else "y") if serpentine and not options.points else None,
         notes=(*notes, *[f"Assumed: {'; '.join(assumed)}."] * bool(assumed)),
     )
 

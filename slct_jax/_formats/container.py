@@ -1,4 +1,4 @@
-"""HDF5, both MATLAB versions, NumPy and text files as one flat set of named, lazily read arrays.
+"""HDF5, both MATLAB versions, NumPy, text and timers' files as one flat set of named arrays.
 
 MATLAB arrays always have the axis order that MATLAB shows, and struct fields are `struct/field`.
 Nothing here unpickles, and nothing follows a link out of the file.
@@ -18,7 +18,9 @@ import numpy as np
 
 from slct_jax._errors import InputError
 from slct_jax._formats.matlab5 import MAX_WHOLE, dense, read_matlab5
+from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.text import is_text, read_table
+from slct_jax._formats.timers import Recording, is_timer_file, read_recordings
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAX_SMALL = 2**26  # The most values of geometry, or of a cell, that are read in one piece.
@@ -110,12 +112,13 @@ class Variable:
 
 @dataclasses.dataclass(frozen=True)
 class Container:
-    """The numeric variables of one open file."""
+    """The numeric variables of one open file, and what a timer says of them."""
 
     path: Path
     variables: dict[str, Variable]
     attributes: Mapping[str, Any]
     is_matlab: bool
+    recording: Recording | None = None
 
     def has(self, *names: str) -> bool:
         """Whether every one of these variables is there and not empty."""
@@ -150,14 +153,26 @@ def in_memory(name: str, values: np.ndarray) -> Variable:
     return _whole(name, values.shape, lambda: values)
 
 
+def timer_container(path: Path, recording: Recording) -> Container:
+    """A timer's counts as the one variable of a file."""
+    variables = {"counts": in_memory("counts", recording.counts)}
+    return Container(path, variables, {}, False, recording)
+
+
 @contextlib.contextmanager
-def open_container(path: Path) -> Iterator[Container]:
-    """Opens a file by its content."""
+def open_container(path: Path, options: ReadOptions | None = None) -> Iterator[Container]:
+    """Opens a file by its content. The options are those for a timer's file."""
+    options = options or ReadOptions()
     with path.open("rb") as stream:
         head = stream.read(520)
     if not head:
         raise InputError("The file is empty; copy or download it again.")
-    if _HDF5 in (head[:8], head[512:]):
+    if is_timer_file(head):
+        (recording,) = read_recordings(path, options, apart=False)
+        yield timer_container(path, recording)
+    elif (options.channel, options.grid, options.dwell_us) != (None, None, None):
+        raise InputError("--channel, --grid and --dwell_us are for a timer's file; leave them out.")
+    elif _HDF5 in (head[:8], head[512:]):
         with h5py.File(path, "r") as file:
             matlab = head.startswith(b"MATLAB")
             yield Container(path, dict(_hdf5_variables(file, matlab)), file.attrs, matlab)
@@ -174,7 +189,9 @@ def open_container(path: Path) -> Iterator[Container]:
         values, titles = read_table(path)
         yield Container(path, {"table": in_memory("table", values)}, {"titles": titles}, False)
     else:
-        raise InputError("This is not an HDF5, MATLAB, NumPy or text file; see docs/data.md.")
+        raise InputError(
+            "This is not an HDF5, MATLAB, NumPy, timer's or text file; see docs/data.md."
+        )
 
 
 def _real(name: str, values: Any) -> np.ndarray:

@@ -19,11 +19,21 @@ class ReadOptions(NamedTuple):
     laser_spot: LaserSpot = None
     variable: Annotated[str | None, About("read this array as a bare one")] = None
     time_axis: Annotated[int | None, About("of a bare array, from 0", low=-8, high=7)] = None
-    points: Annotated[str | None, About("a table of x,y or x,y,z for each histogram", "m")] = None
+    points: Annotated[str | None, About("a file with x,y or x,y,z for each histogram", "m")] = None
     serpentine: Annotated[bool, About("every second run of the scan went backwards")] = False
     reversed_time: Annotated[bool, About("the last bin is the first")] = False
     transpose: Annotated[bool, About("swap x and y")] = False
     flip: Annotated[str, About("then mirror", choices=("", "x", "y", "xy"))] = ""
+    channel: Annotated[int | None, About("of a timer, from 0", unset="the only one", high=63)] = (
+        None
+    )
+    grid: Annotated[
+        tuple[float, float] | None,
+        About("columns,rows of time tags", unset="the header's", low=1, parts=("columns", "rows")),
+    ] = None
+    dwell_us: Annotated[
+        float | None, About("their time at each point", "µs", "from the markers", positive=True)
+    ] = None
     max_side: Annotated[
         int | None, About("sum a grid down to this many points a side", "", "64 if over 256", 2)
     ] = None

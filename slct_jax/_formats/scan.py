@@ -32,6 +32,10 @@ class Scan:
         jitter_seconds: the timing resolution (FWHM), if the file gives it.
         full_axes: as in a `Capture`, if the file gives them.
         listed: whether the points come in any order, so that none may be summed.
+        raw: whether the file leaves time zero open.
+        runs: the axis along which the scan went to and fro, if it did.
+        scanner: where the laser stands, if the file gives it.
+        response: as in a `Capture`; likewise `calibration`.
         notes: every assumption.
     """
 
@@ -47,6 +51,11 @@ class Scan:
     jitter_seconds: float | None = None
     full_axes: tuple[np.ndarray, np.ndarray] | None = None
     listed: bool = False
+    raw: bool = False
+    runs: str | None = None
+    scanner: Float[np.ndarray, " 3"] | None = None
+    response: Float[np.ndarray, " lag"] | None = None
+    calibration: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
@@ -103,5 +112,6 @@ def into_wall_frame(scan: Scan, normals: Points | None) -> Scan:
         scan,
         sensor=scan.sensor @ turn - shift,
         laser=None if scan.laser is None else scan.laser @ turn - shift,
+        scanner=None if scan.scanner is None else scan.scanner @ turn - shift,
         notes=(*scan.notes, *[note] * bool(moved)),
     )

@@ -1,5 +1,7 @@
 """y-tal's HDF5, which mitransient also writes: the one format that we both read and write."""
 
+import json
+
 import h5py
 import numpy as np
 
@@ -14,6 +16,8 @@ _H_FORMATS = {"UNKNOWN": 0, "T_Sx_Sy": 1, "T_Lx_Ly_Sx_Sy": 2, "T_Si": 3, "T_Li_S
 _GRID_FORMATS = {"UNKNOWN": 0, "N_3": 1, "X_Y_3": 2}
 # What y-tal has no field for. Its reader takes no notice of attributes.
 _OUR_ATTRIBUTES = ("slct_jitter_seconds", "slct_full_x", "slct_full_y")
+_RESPONSE, _FOUND, _NOTES = "slct_response", "slct_calibration", "slct_notes"
+_LONGEST_TAIL = 7000  # Bins.
 
 
 def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
@@ -52,6 +56,7 @@ def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
     if file.number("t_accounts_first_and_last_bounces", default=0):
         legs = device_legs(file.array("laser_xyz"), laser, file.array("sensor_xyz"), sensor)
     jitter, x, y = map(file.attributes.get, _OUR_ATTRIBUTES)
+    scanner = file.array("laser_xyz").ravel() if file.has("laser_xyz") else np.zeros(0)
     scan = Scan(
         source="y-tal HDF5",
         data=data,
@@ -62,13 +67,16 @@ def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
         legs=legs,
         jitter_seconds=None if jitter is None else float(jitter),
         full_axes=None if x is None or y is None else (np.ravel(x), np.ravel(y)),
-        notes=tuple(notes),
+        scanner=scanner if scanner.shape == (3,) else None,
+        response=file.attributes.get(_RESPONSE),
+        calibration={k: float(v) for k, v in json.loads(file.attributes.get(_FOUND, "{}")).items()},
+        notes=(*map(str, json.loads(file.attributes.get(_NOTES, "[]"))), *notes),
     )
     normals = file.array("sensor_grid_normals") if file.has("sensor_grid_normals") else None
     return into_wall_frame(scan, normals)
 
 
-def save_capture(capture: Capture, path: PathLike) -> None:
+def write_ytal(capture: Capture, path: PathLike) -> None:
     """Writes a capture as y-tal's HDF5, with time counted from the wall.
 
     y-tal expects the sensor to scan, so a fixed detector is stored as a fixed laser, which by
@@ -99,3 +107,10 @@ def save_capture(capture: Capture, path: PathLike) -> None:
             _OUR_ATTRIBUTES, (capture.jitter_seconds, *(capture.full_axes or ())), strict=False
         )
         file.attrs.update({name: value for name, value in ours if value is not None})
+        if capture.response is not None:
+            # An attribute holds 64 KiB.
+            extra = max(len(capture.response) // 2 - _LONGEST_TAIL, 0)
+            file.attrs[_RESPONSE] = np.float32(capture.response[extra : -extra or None])
+        if capture.calibration:
+            file.attrs[_FOUND] = json.dumps(dict(capture.calibration))
+            file.attrs[_NOTES] = json.dumps(capture.notes)

@@ -55,7 +55,7 @@ def _exact(problem: Problem, smoothing: float) -> Result:
 
 def _run(job: Job) -> Result:
     plan, smoothing = job.plan, float(job.params.smoothing)
-    if operator_name(plan.capture) != "chirp":
+    if operator_name(plan.capture) != "chirp" or plan.options.x or plan.options.y:
         uncropped = plan._replace(options=plan.options._replace(crop=False))
         # No slope, since the filter follows, and finer depths, since nothing is fitted.
         band = choose_band(plan)

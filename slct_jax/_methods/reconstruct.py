@@ -11,6 +11,7 @@ from slct_jax._errors import InputError, check_choice, warn
 from slct_jax._methods.method import Job, Takes
 from slct_jax._methods.registry import METHODS
 from slct_jax._options import make_options, recorded
+from slct_jax._prepare.diagnosis import diagnosed
 from slct_jax._prepare.operators import operator_name
 from slct_jax._prepare.options import Options, checked_options
 from slct_jax._prepare.plan import Plan, make_plan
@@ -18,13 +19,6 @@ from slct_jax._prepare.record import make_record
 from slct_jax._prepare.regrid import to_confocal
 from slct_jax._results.result import Result
 from slct_jax._solver.solve import checked_iterations
-
-# With the right geometry, the default explains more than this of every capture tried.
-_POOR_FIT = 0.85
-_MORE_THAN_NOISE = 1.1  # A right geometry leaves a few per cent, from light that the model lacks.
-_POOR_FIT_CAUSES = (
-    "The wall size, the bin width or time zero may be wrong, or the depth window misses an object."
-)
 
 
 def reconstruct(
@@ -63,15 +57,15 @@ def reconstruct(
     if not np.isfinite(volume).all():
         raise InputError(f"{method} diverged with these parameters; move towards the defaults.")
 
+    if plan.capture is capture:  # The midpoint conversion has a misfit of its own.
+        fitted = method == "slct" and volume.any()
+        plan = diagnosed(plan, {k: float(v) for k, v in result.fit.items()} if fitted else None)
     notes = list(plan.notes)
     for name in unused_options(method, capture):
         if getattr(options, name) != Options._field_defaults[name]:
             notes.append(warn(f"{name} has no effect on {method} here; leave it out."))
     if not plan.is_empty and not volume.any():
         notes.append(warn("These parameters leave the volume empty; lower the L1 weight."))
-    elif method == "slct" and result.fit and _fits_poorly(result):
-        explained = f"The result explains only {float(result.fit['explained']):.0%} of the echo."
-        notes.append(warn(f"{explained} {_POOR_FIT_CAUSES}"))
     used = plan.settings() | recorded(params) | result.settings
     plain = {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in used.items()}
     result = dataclasses.replace(result, method=method, settings=plain, notes=tuple(notes))
@@ -116,12 +110,6 @@ def unused_options(method: str, capture: Capture) -> tuple[str, ...]:
     if cone or (method == "fbp" and operator_name(capture) == "chirp"):
         return ("band", "crop")
     return ("crop",) if method == "fbp" else ()
-
-
-def _fits_poorly(result: Result) -> bool:
-    """Whether much of the echo is left, and more than the noise's own uncertainty."""
-    fit = {name: float(value) for name, value in result.fit.items()}
-    return fit["explained"] < _POOR_FIT and fit["residual_over_noise"] > _MORE_THAN_NOISE
 
 
 def _empty(plan: Plan) -> Result:

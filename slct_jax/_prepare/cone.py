@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from slct_jax._capture import MIN_BINS, Capture, scanned_points
+from slct_jax._errors import InputError
 from slct_jax._numerics.arrays import on_device
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._numerics.surface import FAINTEST
@@ -101,6 +102,11 @@ def cone_problem(plan: Plan, *, peak: float | None = None, raw: bool = False) ->
 
 def _cone_grid(plan: Plan) -> tuple[ConeGrid, slice]:
     """A grid whose time starts at the wall, and its bins within the depth window."""
+    if plan.options.x or plan.options.y:
+        raise InputError(
+            "This method sees only what lies before the scanned points; leave out --x and --y, or "
+            "use slct, lasso, sscr or fbp."
+        )
     record = plan.record
     end = min(record.ranges[-1] + record.step / 2, _LONGEST * plan.depth[1])
     step = record.step * max(round(end / record.step / _BINS), 1)

@@ -22,8 +22,9 @@ from slct_jax._numerics.arrays import on_device
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._options import About, make_options, takes_options
 from slct_jax._prepare.operators import build_operator, echo_ranges, operator_name
-from slct_jax._prepare.options import Depth, Resolution, checked_options
+from slct_jax._prepare.options import Across, Depth, Resolution, Up, checked_options
 from slct_jax._prepare.plan import FALLOFFS, make_plan, result_axes
+from slct_jax._response import with_tail
 from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Transport, Voxels, band_limit
 
 _DEPTH_PER_PITCH = 0.5  # A voxel's depth, unless a bin is deeper. Its echo then spans the gaps.
@@ -32,6 +33,8 @@ _DEPTH_PER_PITCH = 0.5  # A voxel's depth, unless a bin is deeper. Its echo then
 class _ModelOptions(NamedTuple):
     depth: Depth = None
     resolution: Resolution = None
+    x: Across = None
+    y: Up = None
     material: Material = "diffuse"
     jitter_seconds: Annotated[
         float | None, About("FWHM of a voxel's echo", "s", "from its size and the capture's jitter")
@@ -86,7 +89,7 @@ def forward_model(capture: Capture, **options: Any) -> ForwardModel:
     """
     ranges, step = bin_ranges(check_capture(capture)), range_step(capture)
     given = checked_options(make_options(_ModelOptions, options)._asdict())
-    x, y = result_axes(capture, given.resolution)
+    x, y = result_axes(capture, given)
     pitch = max(x[1] - x[0], y[1] - y[0])
     near, far = given.depth or make_plan(capture, given).depth
     near, spacing = max(near, min(step, far / 2)), max(_DEPTH_PER_PITCH * pitch, step)
@@ -96,9 +99,12 @@ def forward_model(capture: Capture, **options: Any) -> ForwardModel:
         jitter = given.jitter_seconds * SIGMA_PER_SECOND
     margin = (step + BLUR_REACH * jitter) * np.array([-1, 1])
     first, last = np.searchsorted(ranges, echo_ranges(capture, voxels) + margin).tolist()
+    if capture.response is not None:
+        last = min(last + len(capture.response) // 2, len(ranges))
     if last - first < 2:
         raise InputError(f"No echo from {near:g} to {far:g} m is recorded; give another depth.")
-    timing = Timing(ranges[first:last], jitter, np.eye(last - first), band_limit(jitter, step))
+    tail = with_tail(np.eye(last - first), capture.response, 1)
+    timing = Timing(ranges[first:last], jitter, tail, band_limit(jitter, step))
     # The quicker operators sum waves, which would ring on echoes sharper than a bin.
     name = operator_name(capture) if jitter >= step else "pairs"
     falloff = Falloff(FALLOFFS[given.material].power)

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from slct_jax._capture import MIN_BINS, Capture
+from slct_jax._capture import MIN_BINS, Capture, range_step
 from slct_jax._errors import InputError
 from slct_jax._numerics.arrays import on_device, round_up
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._prepare.operators import build_operator, echo_ranges, legs, operator_name
 from slct_jax._prepare.record import Record
+from slct_jax._response import with_tail
 from slct_jax._solver.problem import Frame
 from slct_jax._transport.base import Falloff, Timing, Transport, Voxels, band_limit
 
@@ -102,7 +103,8 @@ def build_model(
     record = record.rebinned(pooling)
     matrix, ranges = _band_filter(record, band)
     cutoff = band_limit(np.hypot(band.width, optics.jitter), record.step)
-    timing = Timing(record.ranges, optics.jitter, matrix, cutoff)
+    tailed = with_tail(matrix, capture.response, record.step / range_step(capture))
+    timing = Timing(record.ranges, optics.jitter, tailed, cutoff)
     gain = _depth_gain(capture, voxels, optics.falloff, band.tilt)
     tilt = (ranges / voxels.z.mean()) ** band.tilt
     name = operator_name(capture)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 
 from slct_jax._capture import Material
 from slct_jax._errors import InputError
-from slct_jax._options import About, make_options
+from slct_jax._options import ANY, About, make_options
 
 Depth = Annotated[
     tuple[float, float] | None,
@@ -13,6 +13,14 @@ Depth = Annotated[
 ]
 Resolution = Annotated[
     int | None, About("pixels a side", unset="the scan's; 64 if it is sparse", low=8)
+]
+Across = Annotated[
+    tuple[float, float] | None,
+    About("first,last pixel across", "m", "the scan's", low=ANY, parts=("x_first", "x_last")),
+]
+Up = Annotated[
+    tuple[float, float] | None,
+    About("first,last pixel up", "m", "the scan's", low=ANY, parts=("y_first", "y_last")),
 ]
 _UNITS = "the capture's units"
 
@@ -32,6 +40,8 @@ class Options(NamedTuple):
     ] = None
     crop: Annotated[bool, About("solve only around the objects found")] = True
     min_significance: Annotated[float, About("echo over noise below which nothing is shown")] = 1.5
+    x: Across = None
+    y: Up = None
 
 
 def checked_options(values: Mapping[str, Any]) -> Options:
@@ -39,4 +49,7 @@ def checked_options(values: Mapping[str, Any]) -> Options:
     options = make_options(Options, values)
     if options.depth is not None and options.depth[0] >= options.depth[1]:
         raise InputError(f"depth is {options.depth}; give near,far in metres, with near < far.")
+    for name, span in (("x", options.x), ("y", options.y)):
+        if span is not None and span[0] >= span[1]:
+            raise InputError(f"{name} is {span}; give first,last in metres, with first < last.")
     return options

@@ -11,7 +11,7 @@ from slct_jax._numerics.surface import USUAL_SIDE
 from slct_jax._options import recorded
 from slct_jax._prepare.model import Optics
 from slct_jax._prepare.options import Options
-from slct_jax._prepare.preview import Preview, make_preview
+from slct_jax._prepare.preview import Preview, aside, make_preview
 from slct_jax._prepare.record import Record, make_record
 from slct_jax._prepare.spectrum import fit_spectrum
 from slct_jax._results.result import Settings
@@ -39,6 +39,7 @@ class Plan(NamedTuple):
         optics: the fall-off, the jitter and the narrowest band that the noise allows.
         preview: where the objects are.
         notes: what was assumed, repaired or found doubtful.
+        doubt: the note that says why the result may be wrong, if one does.
     """
 
     capture: Capture
@@ -50,6 +51,7 @@ class Plan(NamedTuple):
     optics: Optics
     preview: Preview
     notes: tuple[str, ...] = ()
+    doubt: str = ""
 
     @property
     def is_empty(self) -> bool:
@@ -66,13 +68,26 @@ class Plan(NamedTuple):
         gate = max(0.0, round(float(self.record.ranges[0] - self.record.step / 2), 9))
         jitter = self.optics.jitter / SIGMA_PER_SECOND
         used = recorded(self.options._replace(depth=self.depth, gate=gate, jitter_seconds=jitter))
-        origin = {"layout": self.capture.layout, "source": self.capture.source}
+        origin: Settings = {"layout": self.capture.layout, "source": self.capture.source}
+        origin |= {**self.capture.calibration, **({"doubt": self.doubt} if self.doubt else {})}
         return origin | used | self.record.settings() | {"significance": self.preview.significance}
 
 
 def make_plan(capture: Capture, options: Options) -> Plan:
-    """Makes every choice that `options` leaves open, and warns of anything doubtful."""
-    axes, record = result_axes(capture, options.resolution), make_record(capture, options)
+    """Makes every choice that `options` leaves open, and warns of repairs or an empty scene."""
+    plan = quiet_plan(capture, options)
+    warnings = list(plan.record.warnings)
+    if plan.is_empty:
+        warnings.append(
+            "No echo stands out of the noise, so the result is empty. Record more photons, or "
+            "check the wall size, the bin width and time zero."
+        )
+    return plan._replace(notes=(*capture.notes, *plan.record.notes, *map(warn, warnings)))
+
+
+def quiet_plan(capture: Capture, options: Options) -> Plan:
+    """The choices alone."""
+    axes, record = result_axes(capture, options), make_record(capture, options)
     depth = options.depth and _recorded_part(options.depth, record, bin_ranges(capture)[-1])
 
     def measure(part: Record) -> Optics:
@@ -84,19 +99,15 @@ def make_plan(capture: Capture, options: Options) -> Plan:
     preview = make_preview(capture, record, axes, measure(record), depth)
     near, far = depth or preview.extent("z")
     # Measured again around the echoes, where the rest of the record does not dilute them.
-    optics = measure(record.between(near - _ECHO_LEAD, _ECHO_REACH * far))
-    plan = Plan(capture, options, record, *axes, (near, far), optics, preview)
-    warnings = list(record.warnings)
-    if plan.is_empty:
-        warnings.append(
-            "No echo stands out of the noise, so the result is empty. Record more photons, or "
-            "check the wall size, the bin width and time zero."
-        )
-    return plan._replace(notes=(*capture.notes, *map(warn, warnings)))
+    optics = measure(
+        record.between(near - _ECHO_LEAD, _ECHO_REACH * np.hypot(far, aside(capture, axes)))
+    )
+    return Plan(capture, options, record, *axes, (near, far), optics, preview)
 
 
-def result_axes(capture: Capture, resolution: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """The x and y of pixels that span the scanned wall, in metres."""
+def result_axes(capture: Capture, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of pixels that span the scanned wall, or the user's window, in metres."""
+    resolution = options.resolution
     if capture.full_axes is not None or capture.is_grid:
         lines = capture.full_axes or grid_axes(capture)
         counts = [len(line) if len(line) >= _SPARSE_SIDE else USUAL_SIDE for line in lines]
@@ -107,7 +118,18 @@ def result_axes(capture: Capture, resolution: int | None) -> tuple[np.ndarray, n
         raise InputError("The scan points lie on a line, which gives no image; scan an area.")
     if (resolution or 0) > _MAX_RESOLUTION:
         raise InputError(f"{resolution} pixels a side cannot fit; give --resolution=256 or less.")
-    x, y = (np.linspace(lines[k].min(), lines[k].max(), resolution or counts[k]) for k in (0, 1))
+    spans = [
+        span or (line.min(), line.max())
+        for span, line in zip((options.x, options.y), lines, strict=True)
+    ]
+    sizes = np.ptp(spans, axis=1)
+    if sizes.min() < _THINNEST * max(*sizes, *map(np.ptp, lines)):
+        raise InputError("The window is too thin for this scan; give --x and --y in metres.")
+    if options.x or options.y:  # Square pixels, as many on the longer side as there would be.
+        counts = (
+            np.maximum(np.rint((max(counts) - 1) * sizes / sizes.max()) + 1, 8).astype(int).tolist()
+        )
+    x, y = (np.linspace(spans[k][0], spans[k][1], resolution or counts[k]) for k in (0, 1))
     return x, y
 
 

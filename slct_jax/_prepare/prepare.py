@@ -6,6 +6,7 @@ from slct_jax._capture import Capture, check_capture
 from slct_jax._errors import check_choice
 from slct_jax._options import takes_options
 from slct_jax._prepare.cone import cone_problem
+from slct_jax._prepare.diagnosis import diagnosed
 from slct_jax._prepare.direct import direct_problem
 from slct_jax._prepare.options import Options, checked_options
 from slct_jax._prepare.plan import make_plan
@@ -28,5 +29,6 @@ def prepare(capture: Capture, method: str = "slct", **options: Any) -> Problem:
     """
     capture, checked = check_capture(capture), checked_options(options)
     if check_choice("method", method, FORMS) == "slct":
-        return direct_problem(make_plan(capture, checked))
-    return cone_problem(make_plan(to_confocal(capture), checked))
+        return direct_problem(diagnosed(make_plan(capture, checked)))
+    plan = make_plan(to_confocal(capture), checked)
+    return cone_problem(diagnosed(plan) if capture.is_confocal else plan)

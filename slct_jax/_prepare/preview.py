@@ -19,8 +19,9 @@ from slct_jax._prepare.model import GATE_SETTLING, Band, Optics, build_model
 from slct_jax._prepare.noise import moving_mean, rise_noise
 from slct_jax._prepare.operators import operator_name
 from slct_jax._prepare.record import Record
+from slct_jax._solver.loop import Scalars
 from slct_jax._solver.problem import Problem
-from slct_jax._solver.sparse import measure_scales, sparse_volume
+from slct_jax._solver.sparse import measure_fit, measure_scales, sparse_volume
 from slct_jax._transport.base import Voxels
 
 _SIDE, _MOST_DEPTHS, _MOST_PAIRS, _ITERATIONS = 32, 128, 256, 16  # Enough to place an object.
@@ -43,11 +44,13 @@ class Preview(NamedTuple):
 
     Attributes:
         significance: the brightest voxel, over the brightest that noise alone gives.
+        fit: of the coarse volume, as in a `Result`.
         voxels: the coarse grid.
         brightness: the coarse volume, with a maximum of 1 unless it is empty.
     """
 
     significance: float
+    fit: dict[str, float]
     voxels: Voxels
     brightness: Float[np.ndarray, "z x y"]
 
@@ -79,7 +82,8 @@ def make_preview(
 ) -> Preview:
     """Searches `depth`, or all that was recorded."""
     x, y = (np.linspace(axis[0], axis[-1], _SIDE) for axis in axes)
-    near, far = depth or _searchable(record, _CLOSEST * max(np.ptp(x), np.ptp(y)))
+    closest = _CLOSEST * max(np.ptp(x), np.ptp(y))
+    near, far = depth or _searchable(record, closest, aside(capture, axes))
     pitch = max(x[1] - x[0], y[1] - y[0])
     width = max(_WIDTH_PER_PITCH * pitch, optics.finest, (far - near) / _MOST_DEPTHS, record.step)
     depths = round_up((far - near) / (_DEPTH_PER_WIDTH * width), 16)
@@ -89,10 +93,19 @@ def make_preview(
     model = build_model(capture, record, voxels, optics, Band(width, 1.0, _TILT))
     observation, _ = model.sampling.observe(capture, record)
     seen = _reconstruct(Problem(operator=model.operator, frame=None, **observation))
-    return Preview(float(seen[0]), voxels, np.asarray(seen[1]))
+    significance, fit, brightness = jax.device_get(seen)
+    return Preview(float(significance), jax.tree.map(float, fit), voxels, brightness)
 
 
-def _searchable(record: Record, closest: float) -> tuple[float, float]:
+def aside(capture: Capture, axes: tuple[np.ndarray, np.ndarray]) -> float:
+    """How far the pixels reach beyond the scanned points, in metres."""
+    points = np.concatenate([capture.laser, capture.sensor]).reshape(-1, 3)[:, :2]
+    first, last = np.array([axis[[0, -1]] for axis in axes]).T
+    beyond = np.maximum(points.min(axis=0) - first, last - points.max(axis=0))
+    return float(np.linalg.norm(np.maximum(beyond, 0)))
+
+
+def _searchable(record: Record, closest: float, beyond: float) -> tuple[float, float]:
     """The depths that most points recorded, from a little before the first echo."""
     opens, closes = (np.median(edge[record.scanned]) for edge in (record.opens, record.closes))
     far = min(record.ranges[-1], closes - GATE_SETTLING)
@@ -102,7 +115,9 @@ def _searchable(record: Record, closest: float) -> tuple[float, float]:
     risen = rise > np.maximum(rise_noise(total, half), _LEAST_RISE * rise.max())
     starts_dark = total[0] < 2 * total.min() + _DARK_START * rise.max()
     first_echo = record.ranges[np.argmax(risen)] if starts_dark else 0.0
-    near = max(record.ranges[0], opens, closest, _BEFORE_ECHO * first_echo)
+    near = max(record.ranges[0], opens, _BEFORE_ECHO * first_echo)
+    # An object beside the scan is nearer to the wall than to any point.
+    near = max(np.sqrt(max(near**2 - beyond**2, (near / 2) ** 2)), closest)
     if far - near < MIN_BINS * record.step:
         return max(record.ranges[0], _CLOSEST * record.ranges[-1]), record.ranges[-1]
     return near, far
@@ -120,12 +135,18 @@ def _some_points(capture: Capture, record: Record) -> tuple[Capture, Record]:
 
 
 @jax.jit
-def _reconstruct(problem: Problem) -> tuple[Scalar, Volume]:
+def _reconstruct(problem: Problem) -> tuple[Scalar, Scalars, Volume]:
     scales = measure_scales(problem)
     echo = safe_divide(scales.echo, scales.noise_level).max()
     noise = safe_divide(jnp.abs(scales.noise), scales.noise_level).max()
     gamma = scales.gamma(_SPARSITY, _DEVIATIONS)
-    volume = blur_volume(sparse_volume(problem, scales, gamma, _ITERATIONS))
+    volume = sparse_volume(problem, scales, gamma, _ITERATIONS)
+    # The L1 weight shrinks the volume, the more so in noise. The best scale undoes that.
+    predicted, square = problem.operator.forward(volume), problem.weight**2
+    predicted *= safe_divide(
+        jnp.vdot(square * predicted, problem.data), jnp.vdot(square, predicted**2)
+    )
+    fit, volume = measure_fit(problem, predicted), blur_volume(volume)
     noiseless = jnp.where(scales.echo.max() > 0, jnp.inf, 0)  # Any echo is then significant.
     significance = jnp.where(noise > 0, safe_divide(echo, noise), noiseless)
-    return significance, safe_divide(volume, volume.max())
+    return significance, fit, safe_divide(volume, volume.max())

@@ -11,6 +11,7 @@ from slct_jax._prepare import gate, hot_bins, noise
 from slct_jax._prepare.options import Options
 
 _WINDOW_LEAD = 0.85  # The gate that is found stays before this share of a given near depth.
+_FEW_DEAD = 0.015  # Of the points. A good scan loses so many at its corners.
 
 
 class Record(NamedTuple):
@@ -27,6 +28,7 @@ class Record(NamedTuple):
         photon: the capture's value for one photon.
         ambient: the background in photons per bin and point.
         warnings: what was repaired.
+        notes: what was repaired and can hardly matter.
     """
 
     counts: Float[np.ndarray, "point bin"]
@@ -38,6 +40,7 @@ class Record(NamedTuple):
     photon: float
     ambient: float
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
     @property
     def step(self) -> float:
@@ -110,11 +113,14 @@ def make_record(capture: Capture, options: Options, kept: slice | None = None) -
         change = options.ambient / photon - ambient
         sample, ambient = noise.with_ambient(sample, counts.mean(axis=0), change), ambient + change
     warnings = [f"{hot} hot bins were replaced by their neighbours' mean."] * (hot > 0)
-    if not scanned.all():
-        warnings.append(f"{(~scanned).sum()} scan points are dead or NaN and count as not scanned.")
+    notes, dead = list[str](), (~scanned).sum()
+    if dead:
+        text = f"{dead} scan points are dead or NaN and count as not scanned."
+        (warnings if dead > _FEW_DEAD * len(scanned) else notes).append(text)
     opens = np.where(closed[0] > 0, ranges[closed[0]], -np.inf)
     closes = np.where(closed[1] > 0, ranges[-1 - closed[1]], np.inf)
-    return Record(counts, sample, ranges, opens, closes, scanned, photon, ambient, tuple(warnings))
+    texts = tuple(warnings), tuple(notes)
+    return Record(counts, sample, ranges, opens, closes, scanned, photon, ambient, *texts)
 
 
 def _usable_bins(

@@ -45,6 +45,7 @@ class Scan:
         ambient: photons in each bin.
         first: the range at which bin 0 begins.
         step: the range of a bin.
+        trailing: the measured share of an echo that comes each number of bins late.
         retro: whether the scene is retroreflective.
     """
 
@@ -57,6 +58,7 @@ class Scan:
     ambient: Scalar
     first: Scalar
     step: Scalar
+    trailing: Float[Array, " bin"]
     retro: bool = static()
 
     def at(self, points: Array, counted: Array | None = None) -> "Scan":
@@ -137,11 +139,11 @@ def angular_frequencies(scan: Scan) -> Float[np.ndarray, " frequency"]:
 
 
 def response(scan: Scan, instrument: Instrument) -> Array:
-    """The spectrum of the detector's response: a Gaussian, part of which trails off."""
+    """The spectrum of the detector's response: a Gaussian, its known tail and a fitted one."""
     omega = angular_frequencies(scan)
     blur = jnp.exp(-((omega * jnp.exp(instrument.log_jitter)) ** 2) / 2)
     trailing = 1 / (1 + 1j * omega * tuning.TAIL_LENGTH / scan.step)
-    return blur * (1 + instrument.tail * (trailing - 1))
+    return blur * jnp.fft.rfft(scan.trailing) * (1 + instrument.tail * (trailing - 1))
 
 
 def visibility(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._capture import MIN_BINS, Capture
+from slct_jax._capture import MIN_BINS, Capture, range_step
 from slct_jax._errors import InputError
 from slct_jax._numerics.arrays import on_device, round_up
 from slct_jax._prepare.memory import check_memory
@@ -16,16 +16,13 @@ from slct_jax._refine import tuning
 from slct_jax._refine.fit import Task
 from slct_jax._refine.patches import BRIGHTNESS, LAYERS, Grid
 from slct_jax._refine.render import Instrument, Scan
+from slct_jax._response import trailing
 from slct_jax._results.result import Result
 from slct_jax._transport.base import BLUR_REACH
 
-_BINS, _GUARD_BINS = (
-    256,
-    16,
-)  # One length shares a program. The last bins keep the blur from wrapping.
-_LONGEST = (
-    1.25  # Of those bins. A record up to so much longer is cut, and a still longer one summed.
-)
+# One length shares a program. The last bins keep the blur from wrapping, and a longer tail would.
+_BINS, _GUARD_BINS, _LONGEST_TAIL = 256, 16, 64
+_LONGEST = 1.25  # Of those bins. A record up to so much longer is cut, and a longer one summed.
 _BIN_PER_PITCH, _BIN_PER_JITTER = 0.25, 0.8  # Finer bins than either show no more.
 _NEARER, _FARTHER = 4, 0.3  # New surface may lie so many pitches nearer, and walls' widths farther.
 _LATE_ECHOES, _SOME_PIXELS = 0.9, 128  # This quantile of so many pixels' ranges is a late echo.
@@ -102,6 +99,7 @@ def _scan(
     counts, lag = np.pad(record.counts, padding, mode="edge"), np.arange(_BINS)
     nearby = np.exp(-(((lag[:, None] - lag) / _SMOOTHING) ** 2) / 2)
     ends = [capture.sensor] if capture.is_confocal else [capture.laser, capture.sensor]
+    tail = trailing(capture.response, record.step / range_step(capture), _BINS)
     return Scan(
         grid=grid,
         ends=on_device(np.stack(ends, axis=-2).reshape(-1, len(ends), 3)[order] / pitch),
@@ -112,6 +110,7 @@ def _scan(
         ambient=on_device(record.ambient),
         first=on_device((record.ranges[0] - record.step / 2) / pitch),
         step=on_device(record.step / pitch),
+        trailing=on_device(tail * (lag < _LONGEST_TAIL)),
         retro=retro,
     )
 

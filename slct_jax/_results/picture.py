@@ -1,5 +1,6 @@
 """Pictures of results. They use Matplotlib's object interface, so no window or global state."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,6 +16,7 @@ from slct_jax._results.result import Result, white_level
 from slct_jax._results.store import check_single
 
 _PANEL, _GAP, _LEFT, _BOTTOM, _TOP, _BAR = 2.3, 0.38, 0.7, 0.5, 0.35, 0.65  # inches
+_LINE = 0.2  # inches
 _LIGHT = np.array([-0.45, 0.5, -0.74])  # From the upper left, on the wall's side.
 _SCALES = {"depth": "z (m)", "depth sd": "mm"}
 
@@ -22,7 +24,7 @@ _SCALES = {"depth": "z (m)", "depth sd": "mm"}
 def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None:
     """Draws albedo, depth, normals and a shaded view, seen from the wall, with axes in metres.
 
-    A refined result also gets its error bars.
+    A refined result also gets its error bars, and a doubtful one its warning.
     Several labelled results get a row each and one depth scale. The suffix of `path` chooses the
     format: .png, .pdf, .svg and the others that Matplotlib writes.
     """
@@ -37,9 +39,14 @@ def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None
     tall = _PANEL * np.clip(np.ptp(np.asarray(first.y)) / np.ptp(np.asarray(first.x)), 0.4, 1.6)
     has_errors = any(result.depth_sd is not None for result in rows.values())
     width = _LEFT + 4 * _PANEL + 3 * _GAP + _BAR + 0.25 + has_errors * (_GAP + _PANEL + _BAR)
-    height = len(rows) * (tall + _TOP) + _BOTTOM
+    doubts = dict.fromkeys(str(result.settings.get("doubt", "")) for result in rows.values())
+    lines = [line for doubt in doubts if doubt for line in textwrap.wrap(f"Doubtful: {doubt}", 140)]
+    height = len(rows) * (tall + _TOP) + _BOTTOM + _LINE * len(lines)
     # Placed by hand: an automatic layout would take longer than the reconstruction.
     figure = Figure(figsize=(width, height))
+    if lines:
+        corner = _LEFT / width, 1 - _LINE / 4 / height
+        figure.text(*corner, "\n".join(lines), color="firebrick", va="top", parse_math=False)
 
     def place(left: float, bottom: float, across: float) -> Axes:
         return figure.add_axes((left / width, bottom / height, across / width, tall / height))

@@ -3,7 +3,7 @@
 from typing import Annotated, NamedTuple
 
 from slct_jax._capture import MAX_BINS, MIN_BINS, LaserSpot, Material
-from slct_jax._options import About
+from slct_jax._options import ANY, About
 
 
 class SimulateOptions(NamedTuple):
@@ -26,3 +26,33 @@ class SimulateOptions(NamedTuple):
     ambient: Annotated[float, About("background photons, as a fraction of the echo's")] = 0.1
     material: Material = "diffuse"
     seed: Annotated[int, About("of the noise")] = 0
+
+
+class TimerOptions(NamedTuple):
+    """What makes a raw recording."""
+
+    scanner: Annotated[
+        tuple[float, float, float] | None,
+        About(
+            "x,y,z: record from here, with the bounce",
+            "m",
+            low=ANY,
+            parts=("scanner_x", "scanner_y", "scanner_z"),
+        ),
+    ] = None
+    mirror_degrees: Annotated[
+        tuple[float, float] | None,
+        About(
+            "x,y: its beam's swing",
+            unset="an even grid",
+            positive=True,
+            parts=("mirror_x", "mirror_y"),
+        ),
+    ] = None
+    delay_seconds: Annotated[float, About("that its cables add", "s", low=ANY)] = 0.0
+    bounce: Annotated[float, About("its direct bounce's light, over the echo's")] = 10.0
+    tail: Annotated[float, About("share of the light that the detector delays")] = 0.0
+    pulses: Annotated[
+        int | None,
+        About("for each point; only their first photons count", unset="no pile-up", low=1),
+    ] = None

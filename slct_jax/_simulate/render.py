@@ -68,18 +68,20 @@ def layer_echoes(
 
 
 def binned(
-    echoes: Iterable[Echoes], step: float, bins: int, jitter: float
+    echoes: Iterable[Echoes], step: float, bins: int, jitter: float, periodic: bool = False
 ) -> Float[np.ndarray, "point bin"]:
     """Histograms. `step` (per bin) and `jitter` (a standard deviation) are metres of path."""
     cells, histograms = bins * _CELLS_PER_BIN, []
     for path, light in echoes:
-        cell = np.clip(path / step * _CELLS_PER_BIN - 0.5, 0, cells)
+        cell = path / step * _CELLS_PER_BIN - 0.5
+        cell = cell % cells if periodic else np.clip(cell, 0, cells)
         low = cell.astype(np.int64)
         later = light * (cell - low)
         fine = np.bincount(low, light - later, cells + 2) + np.bincount(low + 1, later, cells + 2)
-        fine = fine[:cells]
+        fine[0] += fine[cells] * periodic
+        fine, mode = fine[:cells], "wrap" if periodic else "constant"
         if jitter > 0:
-            fine = gaussian_filter1d(fine, jitter / step * _CELLS_PER_BIN, mode="constant")
+            fine = gaussian_filter1d(fine, jitter / step * _CELLS_PER_BIN, mode=mode)
         histograms.append(fine.reshape(bins, -1).sum(axis=1))
     return np.array(histograms)
 

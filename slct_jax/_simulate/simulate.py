@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
 from slct_jax._capture import (
+    LIGHT_SPEED,
     SIGMA_PER_SECOND,
     Capture,
     check_size,
@@ -20,9 +22,10 @@ from slct_jax._capture import (
 from slct_jax._errors import InputError, check_choice
 from slct_jax._options import make_options, recorded, takes_options
 from slct_jax._results.result import Result
+from slct_jax._simulate import timer
 from slct_jax._simulate.mesh import Mesh, read_mesh, solids
-from slct_jax._simulate.options import SimulateOptions
-from slct_jax._simulate.render import STEEPEST, Surface, binned, layer_echoes
+from slct_jax._simulate.options import SimulateOptions, TimerOptions
+from slct_jax._simulate.render import STEEPEST, Echoes, Surface, binned, layer_echoes
 from slct_jax._simulate.scenes import SCENES, Layer
 from slct_jax._simulate.solid import front, solid_echoes
 
@@ -32,11 +35,13 @@ _SAMPLES_APART = 0.5  # On a mesh, of the path that one echo spans: their sum is
 _MOST_DEPTHS = 256  # Of the truth's volume, which only its front view is scored by.
 
 
-@takes_options(SimulateOptions)
+@takes_options(SimulateOptions, TimerOptions)
 def simulate(
     scene: Any = "letter", *, albedo: ArrayLike | None = None, **options: Any
 ) -> tuple[Capture, Result]:
     """Simulates a capture by the paper's equation 1, and returns it with the truth.
+
+    With a `scanner` it is a raw recording for `calibrate`, whose bins are one period of the laser.
 
     Args:
         scene: "letter", "chart", "relief", "planes", "domes" or "solids"; an (x, y) depth map in
@@ -45,7 +50,9 @@ def simulate(
         albedo: an (x, y) image that spans the wall, and multiplies a height field's albedo.
         **options: the keywords below.
     """
-    given = make_options(SimulateOptions, options)
+    raw = {name: options.pop(name) for name in TimerOptions._fields if name in options}
+    given, timing = make_options(SimulateOptions, options), make_options(TimerOptions, raw)
+    _check_timer(given, timing)
     resolution, bins, level = given.resolution, given.bins, given.photons or 1.0
     check_size((given.scan or resolution) ** 2 * 8, bins)  # The work is in float64, with copies.
     if level * (1 + given.ambient) > _MOST_PHOTONS:
@@ -57,10 +64,11 @@ def simulate(
     blank = blank if given.scan is None else subsample(blank, given.scan)
 
     step, jitter = 2 * range_step(blank), 2 * given.jitter_seconds * SIGMA_PER_SECOND
-    ends, retro = (
-        (blank.laser.reshape(-1, 3), blank.sensor.reshape(-1, 3)),
-        given.material == "retro",
-    )
+    laser, sensor, scanner = blank.laser, blank.sensor, np.array(timing.scanner or 0.0)
+    if timing.mirror_degrees is not None:
+        sensor, scanner = timer.swept(scanner, timing.mirror_degrees, sensor.shape[:2])
+        laser, blank = sensor, Capture.from_grid(blank.histograms, **geometry)
+    ends, retro = (laser.reshape(-1, 3), sensor.reshape(-1, 3)), given.material == "retro"
     distance = given.distance or given.wall_size / 2
     if (mesh := _as_mesh(scene, albedo, given, distance)) is not None:
         spacing = max(_SAMPLES_APART * max(step, jitter), given.wall_size / _MOST_PATCHES)
@@ -77,18 +85,57 @@ def simulate(
         )
         echoes = layer_echoes(surfaces, *ends, retro)
         fronts = [(Layer(*(m[at, at] for m in s.layer)), s.normals()[at, at]) for s in surfaces]
-    echo = binned(echoes, step, bins, jitter)
-    if not echo.any():
-        raise InputError(f"No echo arrives within {bins * step / 2:.3g} m; give more bins.")
-    counts = level * (echo / echo.sum(axis=1).mean() + given.ambient / bins)
-    counts = np.random.default_rng(given.seed).poisson(counts) if given.photons else counts
+    counts = _counted(echoes, step, jitter, ends[0], scanner, given, timing)
     counts = counts.reshape(*blank.sensor.shape[:2], bins)
     name = "depth map" if mesh is None else "mesh"
     name = Path(scene).name if isinstance(scene, str | Path) else name
     settings = {"scene": name, "photons": math.inf} | recorded(given)
+    settings |= recorded(timing) if timing != TimerOptions() else {}
     truth = _truth(fronts, x, step / 2)
     capture = dataclasses.replace(blank, histograms=counts, source=f"simulated {name}")
     return capture, dataclasses.replace(truth, settings=settings)
+
+
+def _check_timer(given: SimulateOptions, timing: TimerOptions) -> None:
+    if timing.tail > 1:
+        raise InputError(f"tail is {timing.tail:g}; give a share from 0 to 1.")
+    if timing.scanner is None:
+        if timing._replace(tail=0.0, pulses=None) != TimerOptions():
+            raise InputError("mirror_degrees, the delay and the bounce need a scanner; give one.")
+    elif given.laser_spot is not None or timing.scanner[2] <= 0:
+        raise InputError("A scanner is confocal and stands at z > 0; give it no laser_spot.")
+
+
+def _counted(
+    echoes: Iterable[Echoes],
+    step: float,
+    jitter: float,
+    points: timer.Points,
+    scanner: np.ndarray,
+    given: SimulateOptions,
+    timing: TimerOptions,
+) -> np.ndarray:
+    """The (point, bin) counts. `step` and `jitter` are metres of path, as for `binned`."""
+    bins, is_raw = given.bins, timing.scanner is not None
+    if is_raw:
+        legs, gain = timer.seen_from(scanner, points)
+        legs += timing.delay_seconds * LIGHT_SPEED
+        echoes = ((p + leg, e * g) for (p, e), leg, g in zip(echoes, legs, gain, strict=True))
+    light = binned(echoes, step, bins, jitter, is_raw)
+    if not light.any():
+        raise InputError(f"No echo arrives within {bins * step / 2:.3g} m; give more bins.")
+    light /= light.sum(axis=1).mean()
+    if is_raw:
+        bounces = zip(legs[:, None], timing.bounce * gain[:, None], strict=True)
+        light += binned(bounces, step, bins, jitter, periodic=True)
+    light = timer.with_slow_tail(light, timing.tail, given.bin_seconds) if timing.tail else light
+    photons = (given.photons or 1.0) * (light + given.ambient / bins)
+    random = np.random.default_rng(given.seed)
+    if timing.pulses is None:
+        return random.poisson(photons) if given.photons else photons
+    chance = timer.first_photons(photons, timing.pulses)
+    counts = random.multinomial(timing.pulses, chance) if given.photons else timing.pulses * chance
+    return counts[:, :-1]
 
 
 def _as_mesh(scene: Any, albedo: Any, given: SimulateOptions, distance: float) -> Mesh | None:

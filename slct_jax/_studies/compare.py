@@ -79,10 +79,11 @@ def compare(
 
 
 def full_scan_reference(capture: Capture, **options: Any) -> Result:
-    """The phasor field of every point; on a curved wall, where that does not apply, `fbp`."""
+    """The phasor field of every point; on a curved wall or in a window of `x` or `y`, `fbp`."""
     if options.get("depth") is None:  # Found from all the points, by the exact model.
         options = {**options, "depth": make_plan(capture, checked_options(options)).depth}
-    return _run(capture, "phasor" if is_flat(capture) else "fbp", options)
+    usual = is_flat(capture) and options.get("x") is None and options.get("y") is None
+    return _run(capture, "phasor" if usual else "fbp", options)
 
 
 def plain(result: Result) -> Result:

@@ -1,0 +1,54 @@
+"""Each point's gain, from its direct bounce or from where the scanner stands."""
+
+import numpy as np
+from jaxtyping import Float
+
+from slct_jax._calibrate.peaks import Counts, Each
+from slct_jax._calibrate.trend import blended, trend
+
+_DIMMEST = 0.005  # Of the brightest point. A dimmer one is mostly noise, and is raised no further.
+_UNEVEN = 0.15  # A deviation of the log gain, below which no picture changes.
+_POWERS = (2, 4, 6, 8)  # Of the range: a retroreflector's fall-off, up to one with every cosine.
+_EVENER = 0.8  # Of the light's unevenness is left by a true gain. A false one at least doubles it.
+_LATE = 0.98  # Of the light. What comes later is mostly noise once the fall-off is undone.
+
+
+def gain_of_bounce(light: Each, points: Float[np.ndarray, "point 2"]) -> Each:
+    """The bounce's light, smoothed over the wall as far as its noise asks."""
+    seen = light > 0
+    own = np.log(np.where(seen, light, 1))
+    smooth, scatter = trend(points, own, seen)
+    own = blended(own, 1 / np.maximum(light, 1), smooth, scatter)
+    return _normalised(np.exp(np.where(seen, own, smooth)))
+
+
+def gain_of_falloff(points: Float[np.ndarray, "point 3"], scanner: Float[np.ndarray, " 3"]) -> Each:
+    """cos / r^2, from the scanner to each point."""
+    way = scanner - points
+    return _normalised(np.abs(way[:, 2]) / np.linalg.norm(way, axis=1) ** 3)
+
+
+def evens_the_light(counts: Counts, ranges: Float[np.ndarray, " bin"], gain: Each) -> bool:
+    """Whether the echoes show this gain.
+
+    Once the fall-off with range is undone, a scene sends every wall point about the same light.
+    """
+    if np.log(gain).std() < _UNEVEN:
+        return False
+    mean = np.nanmean(counts, axis=0)
+    ambient = np.quantile(mean, 0.25)
+    echo = np.nanmean((counts - ambient) / gain[:, None], axis=0) * np.maximum(ranges, 0) ** 2
+    arrived = np.cumsum(echo)
+    kept = slice(0, int(np.argmax(arrived >= _LATE * arrived.max())) + 1)
+    light = (counts[:, kept] - ambient) @ (np.maximum(ranges[kept, None], 0) ** _POWERS)
+    lit = (light > 0).all(axis=1)
+    if lit.mean() < 0.5:
+        return False
+    before = np.log(light[lit])
+    after = before - np.log(gain[lit, None])
+    return bool(after.std(axis=0).min() < _EVENER * before.std(axis=0).min())
+
+
+def _normalised(gain: Each) -> Each:
+    gain = np.maximum(gain, _DIMMEST * np.quantile(gain, 0.99))
+    return gain / gain.mean()

@@ -1,0 +1,93 @@
+"""The public way from a file to a capture: read it, then calibrate it."""
+
+import dataclasses
+from typing import Any
+
+from slct_jax._calibrate.bounce import plainly_wanders
+from slct_jax._calibrate.calibrate import Work, calibrated
+from slct_jax._calibrate.options import CalibrateOptions
+from slct_jax._capture import LIGHT_SPEED, MAX_BINS, Capture
+from slct_jax._errors import InputError
+from slct_jax._files import PathLike, refusing_damage
+from slct_jax._formats.assemble import assemble, side_for
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.read import open_scan
+from slct_jax._formats.scan import Scan
+from slct_jax._options import make_options, takes_options
+
+_ZERO_ASSUMED = "Assumed that bin 0 is at the wall."
+
+
+@takes_options(ReadOptions, CalibrateOptions)
+def load(path: PathLike, **options: Any) -> Capture:
+    """Reads a capture in any known format, and calibrates it if it is a raw recording.
+
+    Args:
+        path: a file, a CC-SOCR folder, or a folder with one numbered file for each point.
+        **options: the keywords below. Each overrides the file and our assumptions.
+
+    Raises:
+        InputError: the file cannot be read, or its geometry is missing or contradictory.
+    """
+    return load_with_work(path, options)[0]
+
+
+def load_with_work(path: PathLike, options: dict[str, Any]) -> tuple[Capture, Work]:
+    """The capture, and the work of its calibration."""
+    reading, calibrating = split_options(options)
+    with refusing_damage(path), open_scan(path, reading) as scan:
+        return from_scan(scan, reading, calibrating)
+
+
+def split_options(options: dict[str, Any]) -> tuple[ReadOptions, CalibrateOptions]:
+    """The checked options of each stage."""
+    own = {name: options[name] for name in CalibrateOptions._fields if name in options}
+    calibrating = make_options(CalibrateOptions, own)
+    reading = make_options(ReadOptions, {k: v for k, v in options.items() if k not in own})
+    if reading.bin_path_mm is not None:
+        if reading.bin_seconds is not None:
+            raise InputError("--bin_ps and --bin_path_mm both set the bin width; give one of them.")
+        seconds = reading.bin_path_mm * 1e-3 / LIGHT_SPEED
+        reading = reading._replace(bin_seconds=seconds, bin_path_mm=None)
+    if calibrating.mirror_degrees is not None:
+        if reading.wall_size or reading.points:
+            raise InputError("--mirror_degrees finds the wall; leave out --wall_size and --points.")
+        reading = reading._replace(wall_size=1.0)  # Any even grid stands for even steps of angle.
+    if reading.start_seconds is not None and _aligns(calibrating):
+        raise InputError("--start_ps and the direct bounce both set time zero; give one of them.")
+    return reading, calibrating
+
+
+def from_scan(scan: Scan, reading: ReadOptions, options: CalibrateOptions) -> tuple[Capture, Work]:
+    """Reads and calibrates a scan. Its points are summed and its bins cut only once aligned."""
+    unknown = scan.raw and reading.start_seconds is None and not _aligns(options)
+    if not (_aligns(options) or options.pulses):
+        capture = assemble(scan, reading)
+        flat = capture.histograms.reshape(-1, capture.histograms.shape[-1])
+        if not (
+            unknown
+            and not options.zero
+            and plainly_wanders(flat, capture.bin_seconds * LIGHT_SPEED)
+        ):
+            capture = dataclasses.replace(capture, notes=capture.notes + (_ZERO_ASSUMED,) * unknown)
+            return calibrated(capture, options, _runs(scan, reading))
+        note = (
+            "This holds a direct bounce, so --zero=direct was taken; --zero=none keeps its times."
+        )
+        scan = dataclasses.replace(scan, notes=(*scan.notes, note))
+        options = options._replace(zero="direct")
+    raw = assemble(
+        dataclasses.replace(scan, listed=True, max_bins=MAX_BINS), reading._replace(max_bins=None)
+    )
+    side = None if scan.listed else side_for(raw.histograms.shape[:-1], reading.max_side)
+    capture, work = calibrated(raw, options, _runs(scan, reading), side)
+    kept = capture.histograms[..., : reading.max_bins or scan.max_bins]
+    return dataclasses.replace(capture, histograms=kept), work
+
+
+def _aligns(options: CalibrateOptions) -> bool:
+    return options.zero == "direct" or options.mirror_degrees is not None
+
+
+def _runs(scan: Scan, reading: ReadOptions) -> str | None:
+    return {"x": "y", "y": "x"}[scan.runs] if scan.runs and reading.transpose else scan.runs
