@@ -13,9 +13,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from timers import write_phu, write_sdt
 from writers import CASES, pulses, save_v5, save_v73
 
-from slct_jax import InputError, load
+from slct_jax import Capture, InputError, load, save_capture
 
 BYTES, SECONDS = 3 * 2**30, 20
 GEOMETRY = {"wall_size": 1, "bin_seconds": 1e-11}
@@ -29,7 +30,10 @@ def originals(folder):
     np.save(folder / "a.npy", cube)
     np.savez_compressed(folder / "a.npz", cube)
     np.savetxt(folder / "a.csv", cube.reshape(16, -1), "%d", ",")
-    yield from ((folder / name, GEOMETRY) for name in ("a.npy", "a.npz", "a.csv"))
+    save_capture(Capture.from_grid(cube, **GEOMETRY), folder / "a.ptu")
+    write_phu(folder / "a.phu", cube.reshape(16, -1))
+    write_sdt(folder / "a.sdt", [cube])
+    yield from ((path, GEOMETRY) for path in sorted(folder.glob("a.*")))
 
 
 def mutated(whole, rng):

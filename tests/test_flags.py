@@ -30,8 +30,12 @@ READING = {
     "max_bins": "=100",
     "scan": "=4",
 }
+# These need a raw recording or a timer's file, and test_calibrate or test_timers tries each.
+RAW = {"zero", "mirror_degrees", "response", "pulses", "gain", "lag", "channel", "grid", "dwell_us"}
 PREPARING = {
     "depth": "=0.45,0.6",
+    "x": "=-0.3,0.4",
+    "y": "=-0.3,0.4",
     "material": "=retro",
     "resolution": "=24",
     "gate": "=0.45",
@@ -61,7 +65,7 @@ def differ(first, second):
 def test_every_flag_is_tried():
     command = COMMANDS["reconstruct"]
     names = {flag.name for group in (command.flags, *dict(command.more).values()) for flag in group}
-    assert names == READING.keys() | PREPARING.keys() | ELSEWHERE
+    assert names == READING.keys() | PREPARING.keys() | RAW | ELSEWHERE
 
 
 @pytest.mark.parametrize("name", READING)
@@ -81,7 +85,7 @@ def test_a_reading_flag_changes_the_capture(name, small, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:No echo stands out")
+@pytest.mark.filterwarnings("ignore::slct_jax.InputWarning")
 @pytest.mark.parametrize("name", PREPARING)
 def test_a_preparing_flag_changes_the_defaults_volume(name, small):
     options = keywords(Options, parsed(f"--{name}{PREPARING[name]}"))

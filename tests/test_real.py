@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.io
 from physics import correlation
 from scipy import ndimage
 
 import slct_jax
+from slct_jax._calibrate.load import load_with_work
 
 pytestmark = pytest.mark.slow
 
@@ -108,3 +110,17 @@ def test_thirty_photons_a_point_still_show_the_statue(data):
     capture = slct_jax.thin(slct_jax.load(data / "scenes" / "statue.hdf5"), 1 / 24)
     reference = np.load(data / "scenes" / "statue_truth.npz")["front"]
     assert correlation(slct_jax.reconstruct(capture).volume.max(axis=-1), reference) > 0.9
+
+
+def test_the_lasers_falloff_is_undone_so_that_both_bars_of_the_z_show(data):
+    result = slct_jax.reconstruct(slct_jax.load(data / "native/Z-scene.hdf5"))
+    assert result.albedo[result.x > 0].sum() / result.albedo.sum() == pytest.approx(0.5, abs=0.1)
+
+
+def test_time_zero_between_two_real_peaks_is_the_authors(data):
+    geometry = data / "lab/three_objects_geometry.mat"
+    options = {"bin_seconds": 32e-12, "time_axis": 1, "serpentine": True, "zero": "direct"}
+    capture, work = load_with_work(data / "lab/three_objects.mat", options | {"points": geometry})
+    error = work.bounce.time - scipy.io.loadmat(geometry)["zero_bin"].ravel()
+    assert np.quantile(np.abs(error), 0.99) < 3.5  # Theirs is in whole bins.
+    assert np.median(np.linalg.norm(capture.laser - capture.sensor, axis=-1)) > 0.25

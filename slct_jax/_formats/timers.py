@@ -144,4 +144,4 @@ def write_tags(path: Path, counts: np.ndarray, bin_seconds: float) -> None:
     if not (counts >= 0).all() or (counts % 1).any() or counts.shape[2] > 32768:
         raise InputError("Time tags need whole counts in up to 32,768 bins; save this as .hdf5.")
     period, pulses = counts.shape[2] * bin_seconds, int(counts.sum(axis=2).max()) + 1
-    ptufile.imwrite(path, counts.astype(np.uint32), period, bin_seconds, pulses * period)
+    ptufile.imwrite(path, counts.astype(np.uint32, "C"), period, bin_seconds, pulses * period)

@@ -16,9 +16,13 @@ from slct_jax._prepare.plan import Plan, quiet_plan
 # With the right geometry, the default and the preview explain more than this of every capture
 # tried, or leave a residual within these factors of the noise.
 _POOR_FIT, _MORE_THAN_NOISE, _PREVIEW_NOISE = 0.85, 1.1, 1.05
-_HOPELESS = 0.6  # A preview that explains less is doubtful even if no remedy helps.
+_HOPELESS = 0.7  # Less is doubtful even if no remedy helps. A whole room's light leaves a quarter.
+_SCALES = (0.5, 0.7, 1.4, 2.0)  # Of the bins. A fit hardly shows a smaller error.
 _MENDED, _LEFT = 0.8, 0.5  # A remedy explains this much, and leaves this share of what was not.
-_TRIAL_SIDE, _TRIAL_POINTS = 32, 256  # Of a grid and of a list. A larger scan would only make the trials slow.
+_TRIAL_SIDE, _TRIAL_POINTS = (
+    32,
+    256,
+)  # Of a grid and of a list. A larger scan would only make the trials slow.
 _SOME_RUNS, _LEAST_RUNS, _SHARES = 24, 5, (0.1, 0.3, 0.5)  # For the test of the scan's order.
 _SMOOTHER, _LEAST_ZIGZAG = 0.5, 1.0  # The true order leaves this share of a zigzag of some bins.
 
@@ -36,7 +40,7 @@ def diagnosed(plan: Plan, fit: dict[str, float] | None = None) -> Plan:
     text = _wrong_order(plan)
     if doubtful and not text:
         text = _best_remedy(plan)
-        if not text and (poor or (fit is None and explained < _HOPELESS)):
+        if not text and explained < _HOPELESS and (poor or fit is None):
             text = "No usual remedy helps; check --wall_size, --bin_ps, --zero and the points."
         text = text and f"Only {explained:.0%} of the echo is explained. {text}"
     return plan._replace(notes=(*plan.notes, warn(text)), doubt=text) if text else plan
@@ -95,10 +99,11 @@ def _trials(plan: Plan) -> Iterator[_Trial]:
             yield "It seems to hold the direct bounce: add --zero=direct", aligned, anywhere
         backwards = dataclasses.replace(capture, histograms=capture.histograms[..., ::-1])
         yield "The clock seems to run backwards: switch --reversed_time", backwards, anywhere
-    for factor, words in ((0.5, "half the --bin_ps or twice"), (2.0, "twice the --bin_ps or half")):
+    for factor in _SCALES:
         times = capture.bin_seconds * factor, capture.start_seconds * factor
         scaled = dataclasses.replace(capture, bin_seconds=times[0], start_seconds=times[1])
-        yield f"The bins do not match the wall: try {words} the --wall_size", scaled, anywhere
+        words = f"multiply --bin_ps by about {factor:g}, or divide --wall_size by that"
+        yield f"The bins do not match the wall: {words}", scaled, anywhere
     other = "retro" if options.material == "diffuse" else "diffuse"
     yield f"Try --material={other}", capture, options._replace(material=other)
     if options.depth is not None:

@@ -48,11 +48,13 @@ def draw_overview(figure: Figure, capture: Capture, work: Work | None = None) ->
     _logarithmic(summed, total, title="their sum over all points", xlabel="range from the wall (m)")
 
     points = scanned_points(capture).reshape(-1, 3)
-    shown = counts[:, counts.shape[1] // 2] if capture.is_grid else counts[np.argsort(points[:, 0])]
+    row = capture.histograms.shape[0] if capture.is_grid else 2 * int(np.sqrt(len(points)))
+    middle = np.argsort(np.abs(points[:, 1] - np.quantile(points[:, 1], 0.5, method="lower")))[:row]
+    shown = counts.reshape(len(points), -1)[middle[np.argsort(points[middle, 0])]]
     scale = PowerNorm(0.5, 0, np.quantile(shown, 0.998) or shown.max() or 1)
     extent = (0, len(shown), ranges[0], ranges[-1])
     line.imshow(shown.T, origin="lower", aspect="auto", norm=scale, extent=extent)
-    line.set(title="histograms across the wall", xlabel="point, by x", ylabel="range (m)")
+    line.set(title="across the wall's middle", xlabel="point, by x", ylabel="range (m)")
 
     _map(light, raw, listed.sum(axis=1), "counts")
     if bounce:
@@ -75,7 +77,9 @@ def _map(axes: Axes, capture: Capture, values: np.ndarray, title: str) -> None:
     if capture.is_grid:
         image = axes.pcolormesh(*grid_axes(capture), values.reshape(points.shape[:2]).T)
     else:
-        image = axes.scatter(points[:, 0], points[:, 1], c=values, s=_dot_area(capture), linewidths=0)  # type: ignore[assignment]
+        image = axes.scatter(
+            points[:, 0], points[:, 1], c=values, s=_dot_area(capture), linewidths=0
+        )  # type: ignore[assignment]
     axes.figure.colorbar(image, ax=axes)
     axes.set(title=title, xticks=[], yticks=[], aspect="equal")
 

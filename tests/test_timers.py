@@ -1,0 +1,125 @@
+"""PicoQuant's and Becker & Hickl's files."""
+
+import tracemalloc
+
+import numpy as np
+import ptufile
+import pytest
+from timers import BIN, BINS, MARKER, PHOTON, T2, T3, write_phu, write_ptu, write_sdt
+
+from slct_jax import Capture, InputError, load, save_capture
+from slct_jax._formats import time_tags
+
+IMAGE = np.random.default_rng(0).poisson(0.4, (3, 4, BINS))  # Rows run downward.
+UPRIGHT = IMAGE[::-1].swapaxes(0, 1)
+DWELL = 200
+LINES = {"ImgHdr_PixX": 4, "ImgHdr_PixY": 3, "ImgHdr_LineStart": 1, "ImgHdr_LineStop": 2}
+LINES |= {"ImgHdr_Frame": 3}
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(time_tags, "_PIECE", 97)
+
+
+def photons(histograms, start=0, channel=0):
+    return [
+        (start + point * DWELL + 3 + 4 * n, PHOTON, channel, int(k))
+        for point, histogram in enumerate(histograms)
+        for n, k in enumerate(np.repeat(np.arange(BINS), histogram))
+    ]
+
+
+def lines(rows, channel=0):
+    """With light during the way back, and a frame marker after every third row."""
+    events = []
+    for k, row in enumerate(rows):
+        start, end = 8 + 1000 * k, 8 + 1000 * k + 4 * DWELL
+        events += [(start, MARKER, 1, 0), *photons(row, start, channel), (end, MARKER, 2, 0)]
+        events += [(end + 20, PHOTON, channel, 5), *[(end + 40, MARKER, 4, 0)] * (k % 3 == 2)]
+    return events
+
+
+def read(path, **options):
+    capture = load(path, wall_size=1, **options)
+    assert capture.bin_seconds == pytest.approx(BIN)
+    return capture.histograms
+
+
+@pytest.mark.parametrize(("timer", "t2"), [*((t, False) for t in T3), *((t, True) for t in T2)])
+def test_an_image_sums_its_whole_frames(timer, t2, tmp_path):
+    events = lines([*IMAGE, *IMAGE, *IMAGE[:2]])
+    path = write_ptu(tmp_path / "a.ptu", events, timer, t2, **LINES)
+    np.testing.assert_array_equal(read(path), 2 * UPRIGHT)
+    assert "left out 1 that are incomplete" in load(path, wall_size=1).notes[0]
+
+
+@pytest.mark.parametrize("backwards", [0, 1])
+def test_an_image_is_what_ptufile_reads(backwards, tmp_path):
+    tags = {"Measurement_SubMode": 3, "ImgHdr_Dimensions": 3, "ImgHdr_BiDirect": backwards}
+    path = write_ptu(tmp_path / "a.ptu", lines(IMAGE), **LINES, **tags)
+    theirs = ptufile.imread(path, frame=-1, channel=0, dtime=0)[0, :, :, 0]
+    np.testing.assert_array_equal(read(path)[..., :39], theirs[::-1].swapaxes(0, 1)[..., :39])
+
+
+def test_a_stream_with_only_a_frame_marker(tmp_path):
+    walked = IMAGE.copy()
+    walked[1] = walked[1, ::-1]
+    events = [(1, PHOTON, 0, 3), (8 + 24 * DWELL, MARKER, 2, 0)]
+    for start in (8, 8 + 12 * DWELL):
+        events += [(start, MARKER, 2, 0), *photons(walked.reshape(-1, BINS), start)]
+    path = write_ptu(tmp_path / "a.ptu", events)
+    np.testing.assert_array_equal(read(path, grid=(4, 3), serpentine=True), 2 * UPRIGHT)
+    halves = read(path, grid=(4, 3), dwell_us=2 * DWELL * BINS * BIN * 1e6 / 4)
+    assert halves.sum() == 2 * walked.reshape(-1, BINS)[:6].sum()
+    with pytest.raises(InputError, match="--grid"):
+        read(path)
+
+
+@pytest.mark.parametrize("kind", ["t3", "t2", "phu"])
+def test_a_folder_with_a_file_for_each_point(kind, tmp_path):
+    for k, histogram in enumerate(IMAGE[:, :3].reshape(9, 1, BINS)):
+        if kind == "phu":
+            write_phu(tmp_path / f"p{k + 5}.phu", histogram)
+        else:
+            write_ptu(tmp_path / f"p{k + 5}.ptu", photons(histogram), t2=kind == "t2")
+    np.testing.assert_array_equal(read(tmp_path), IMAGE[:, :3])
+
+
+def test_histograms_have_their_binned_width(tmp_path):
+    path = write_phu(tmp_path / "a.phu", IMAGE[:, :3].reshape(9, BINS))
+    np.testing.assert_array_equal(read(path), IMAGE[:, :3])
+
+
+@pytest.mark.parametrize("kind", ["ptu", "sdt"])
+def test_one_of_several_channels_is_chosen(kind, tmp_path):
+    if kind == "ptu":
+        events = lines(IMAGE) + [e for e in lines(IMAGE[..., ::-1], 1) if e[1] == PHOTON]
+        path = write_ptu(tmp_path / "a.ptu", events, **LINES)
+    else:
+        path = write_sdt(tmp_path / "a.sdt", [IMAGE, IMAGE[..., ::-1]])
+    np.testing.assert_array_equal(read(path, channel=1), UPRIGHT[..., ::-1])
+    for channel in (None, 3):
+        with pytest.raises(InputError, match=r"(?i)channel"):
+            read(path, channel=channel)
+
+
+def test_a_cut_file_gives_its_whole_frames_or_is_refused(tmp_path):
+    path = write_ptu(tmp_path / "a.ptu", lines([*IMAGE, *IMAGE]), **LINES)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:-200])
+    np.testing.assert_array_equal(read(path), UPRIGHT)
+    path.write_bytes(whole[: -4 * IMAGE.sum() - 400])
+    with pytest.raises(InputError, match="cut short"):
+        read(path)
+
+
+def test_memory_follows_the_histograms_and_not_the_photons(tmp_path, monkeypatch):
+    monkeypatch.setattr(time_tags, "_PIECE", 2**13)
+    capture = Capture.from_grid(UPRIGHT * 10_000, wall_size=1, bin_seconds=BIN)
+    save_capture(capture, tmp_path / "a.ptu")
+    tracemalloc.start()
+    np.testing.assert_array_equal(read(tmp_path / "a.ptu"), capture.histograms)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < (tmp_path / "a.ptu").stat().st_size / 5
