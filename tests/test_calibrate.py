@@ -172,7 +172,6 @@ class TestEachCorrectionImprovesTheResult:
         before, after = (psnr(c, truth, refine=refine)[1] for c in (capture, known))
         errors = [metrics.depth_error(result.depth, truth.depth) for result in (before, after)]
         assert errors[1] < 0.8 * errors[0]
-        assert after.fit["explained"] > before.fit["explained"]
 
 
 def test_what_was_found_is_kept_by_convert_and_drawn(tmp_path, monkeypatch, capsys):

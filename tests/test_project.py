@@ -80,4 +80,4 @@ def test_the_readme_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples("README.md")
     assert names["psnr"].shape == names["lams"].shape
-    assert names["psnr"].max() > 20
+    assert names["psnr"].max() > names["psnr"][0] + 0.5 > 20

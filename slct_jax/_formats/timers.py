@@ -80,7 +80,7 @@ def _read_tags(path: Path, options: ReadOptions, apart: bool) -> Iterator[Record
             cause = "The file is cut short" if tags.is_cut else "The recording is incomplete"
             raise InputError(f"{cause}, and holds no whole frame; check it, --grid and --dwell_us.")
         if not apart:
-            note = f"Summed {sum(wholes)} frames of channel {tags.channel}, with rows downward"
+            note = f"Read {sum(wholes)} frame(s) of channel {tags.channel}, with rows downward"
             note += f"; left out {wholes.count(False)} that are incomplete" * (not all(wholes))
             yield taken(note + "; the file is cut short" * tags.is_cut + ".")
 

@@ -19,7 +19,6 @@ from slct_jax._transport.light_cone import back_project
 
 # The authors' two wavelengths, in pixels. An interpolated scan would alias the shorter.
 _SHORT, _LONG = 4, 6
-_PER_SCAN_PITCH = 2  # Their bound: a shorter wave is not sampled by the scan.
 _SIGMA_PER_LENGTH = 0.15  # The authors' envelope, against the pulse's length.
 _PULSE_DEVIATIONS = 6  # The whole length of that envelope.
 _HALF_BAND = 0.342  # Over sigma: where that envelope's spectrum falls to the authors' 0.1.
@@ -31,7 +30,7 @@ class PhasorParams(NamedTuple):
 
     wavelength: Annotated[
         float | None,
-        About("of path", "m", "4 or 6 pixels, or 2 scan pitches", positive=True),
+        About("of path", "m", "4 or 6 pixels, or what the scan samples", positive=True),
     ] = None
     cycles: Annotated[float, About("wavelengths in the virtual pulse", positive=True)] = 5.0
 
@@ -100,7 +99,9 @@ def _run(job: Job) -> Result:
     usual = (_SHORT if full else _LONG) * job.plan.pitch
     area = np.ptp(scanned_points(job.plan.capture).reshape(-1, 3)[:, :2], axis=0).prod()
     scan_pitch = np.sqrt(area) / max(np.sqrt(job.plan.record.scanned.sum()) - 1, 1)
-    wavelength = job.params.wavelength or max(usual, _PER_SCAN_PITCH * scan_pitch, shortest)
+    # A shorter wave is not sampled. Its path changes twice as fast if both ends move.
+    sampled = (2 if spot is None else 1) * scan_pitch
+    wavelength = job.params.wavelength or max(usual, sampled, shortest)
     if wavelength < shortest / 2:
         raise InputError(
             f"A wavelength of {wavelength:g} m is under two bins; give at least {shortest / 2:.3g}."
