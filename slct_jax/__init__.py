@@ -13,3 +13,4 @@ __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 if "jax" in sys.modules:  # `jax.export.deserialize` must know our pytrees before any is used.
     __getattr__("prepare")
     __getattr__("forward_model")
+    __getattr__("tracker")

@@ -1,5 +1,6 @@
 from . import metrics as metrics
 from ._calibrate.calibrate import calibrate as calibrate
+from ._calibrate.frames import load_frames as load_frames
 from ._calibrate.load import load as load
 from ._capture import Capture as Capture
 from ._capture import subsample as subsample
@@ -17,6 +18,8 @@ from ._results.picture import save_picture as save_picture
 from ._results.result import Result as Result
 from ._results.store import load_result as load_result
 from ._results.store import save_result as save_result
+from ._results.video import load_video as load_video
+from ._simulate.moving import simulate_video as simulate_video
 from ._simulate.simulate import simulate as simulate
 from ._solver.params import PaperParams as PaperParams
 from ._solver.params import Params as Params
@@ -29,3 +32,5 @@ from ._studies.compare import compare as compare
 from ._studies.sweep import sweep as sweep
 from ._studies.tune import tune as tune
 from ._version import __version__ as __version__
+from ._video.prepare import tracker as tracker
+from ._video.stream import stream as stream

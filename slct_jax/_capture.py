@@ -19,6 +19,7 @@ SIGMA_PER_SECOND = LIGHT_SPEED / 2 / FWHM_PER_SIGMA  # From a FWHM in time to a 
 # Wall points closer than this (metres) are the same point: renderers offset them by 0.1 mm.
 SAME_POINT = 1e-3
 MIN_BINS, MAX_BINS, MAX_SAMPLES = 8, 65_536, 2**31  # The least to filter; the most to hold.
+_SAME_BIN = 0.05  # Of a bin's width.
 _SAME_LINE = 2e-4  # Of the wall's size: above the rounding of stored points, below any pitch.
 
 Material = Annotated[str, About("how the scene reflects", choices=("diffuse", "retro"))]
@@ -235,6 +236,19 @@ def check_capture(capture: object) -> Capture:
             f"Expected a Capture, not a {type(capture).__name__}; see load and Capture.from_grid."
         )
     return capture
+
+
+def scan_of(capture: Capture) -> tuple[Float[np.ndarray, "2 *points 3"], Float[np.ndarray, " bin"]]:
+    """The laser's and the sensor's points, and the bins' ranges."""
+    return np.stack([capture.laser, capture.sensor]), bin_ranges(capture)
+
+
+def check_same_scan(scan: tuple[np.ndarray, np.ndarray], capture: Capture, other: str) -> None:
+    """Refuses a capture whose `scan_of` is not this one, which is that of `other`."""
+    tolerances = {"wall points": SAME_POINT, "bins": _SAME_BIN * (scan[1][1] - scan[1][0])}
+    for (name, tolerance), old, new in zip(tolerances.items(), scan, scan_of(capture), strict=True):
+        if old.shape != new.shape or np.abs(old - new).max() > tolerance:
+            raise InputError(f"This capture has other {name} than {other}; prepare it on its own.")
 
 
 def check_size(points: int, bins: int) -> None:

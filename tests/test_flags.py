@@ -118,5 +118,7 @@ def test_every_parameter_changes_its_methods_result(method, small):
 
     for name, option in describe(METHODS[method].params).items():
         dual = {"domain": "dual"} if option.about.help.startswith("dual domain") else {}
-        other = (OTHER_VALUE | {"domain": "dual"}).get(name) or option.default * (1e3 if dual else 0.25)
+        other = (OTHER_VALUE | {"domain": "dual"}).get(name) or option.default * (
+            1e3 if dual else 0.25
+        )
         assert differ(run(**dual), run(**dual, **{name: other})), name

@@ -19,6 +19,7 @@ LAYERS = [
     "_solver",
     "_prepare",
     "_refine",
+    "_video",
     "_methods",
     "metrics",
     "_studies",

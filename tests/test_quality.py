@@ -46,7 +46,7 @@ def test_more_iterations_do_no_harm(small):
 def test_a_wrong_wall_size_is_noticed():
     capture, _ = slct_jax.simulate("letter", resolution=32, scan=16)
     wrong = dataclasses.replace(capture, sensor=capture.sensor / 2, laser=capture.laser / 2)
-    with pytest.warns(slct_jax.InputWarning, match="wall size"):
+    with pytest.warns(slct_jax.InputWarning, match="wall_size"):
         slct_jax.reconstruct(wrong)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from slct_jax._calibrate.bounce import Bounce
-from slct_jax._calibrate.peaks import Counts, window
+from slct_jax._calibrate.peaks import Counts, Each, window
 from slct_jax._capture import MIN_BINS
 from slct_jax._errors import InputError
 
@@ -14,18 +14,23 @@ _END_SHARE, _ALIKE = 1 / 64, 2.0  # So much of a period's two ends holds light w
 _SLAB_VALUES = 2**22
 
 
-def aligned(counts: Counts, bounce: Bounce) -> tuple[Counts, int]:
-    """The bins after the bounce, and how many after time zero the first of them begins.
-
-    Whole counts are shared between two bins at random, photon by photon, so that they stay whole
-    and keep Poisson's law. A point with no time zero becomes NaN.
-    """
-    known, period = np.isfinite(bounce.time), counts.shape[1]
-    zero = np.where(known, bounce.time, np.nanmin(bounce.time))
+def kept_bins(counts: Counts, bounce: Bounce) -> tuple[int, int]:
+    """How many bins after time zero the bounce has passed, and how many follow."""
+    zero, period = bounce.time[np.isfinite(bounce.time)], counts.shape[1]
     first = math.ceil(_BOUNCE_REACH * bounce.width + bounce.apart.max() / 2)
     bins = period - 2 * first if _is_period(counts, zero) else int(period - zero.max()) - first - 1
     if bins < MIN_BINS:
         raise InputError("The recording ends just after the direct bounce; record more bins.")
+    return first, bins
+
+
+def aligned(counts: Counts, time: Each, first: int, bins: int) -> Counts:
+    """So many bins, from `first` after each point's `time`. A point with none becomes NaN.
+
+    Whole counts are shared between two bins at random, photon by photon, so that they stay whole
+    and keep Poisson's law.
+    """
+    known, zero = np.isfinite(time), np.nan_to_num(time)
     out, random = np.empty((len(counts), bins), np.float32), np.random.default_rng(0)
     for slab in np.array_split(np.arange(len(counts)), counts.size // _SLAB_VALUES + 1):
         values = window(counts[slab], zero[slab] + first, bins - 1)[1]
@@ -35,7 +40,7 @@ def aligned(counts: Counts, bounce: Bounce) -> tuple[Counts, int]:
             early[lit] = random.binomial(values[lit].astype(np.int64), share[lit])
         out[slab] = (values - early)[:, :-1] + early[:, 1:]
     out[~known] = np.nan
-    return out, first
+    return out
 
 
 def _is_period(counts: Counts, zero: np.ndarray) -> bool:

@@ -1,18 +1,22 @@
 """The steps of a calibration, in their order."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from slct_jax._calibrate import gain as gains
-from slct_jax._calibrate.align import aligned
+from slct_jax._calibrate.align import aligned, kept_bins
 from slct_jax._calibrate.arrivals import arrival_times
 from slct_jax._calibrate.bounce import Bounce, find_bounce, settled
+from slct_jax._calibrate.glints import without_glints
 from slct_jax._calibrate.lag import directions, find_lag
 from slct_jax._calibrate.mirror import fit_wall
 from slct_jax._calibrate.options import CalibrateOptions
+from slct_jax._calibrate.peaks import Counts
 from slct_jax._calibrate.pile_up import without_pile_up
 from slct_jax._calibrate.response import response_of_bounce, response_of_histogram
 from slct_jax._capture import (
@@ -26,8 +30,10 @@ from slct_jax._capture import (
     spread,
 )
 from slct_jax._errors import InputError, check_choice
-from slct_jax._formats.assemble import summed_down
+from slct_jax._formats.assemble import assemble, summed_down
 from slct_jax._formats.folder import read_histogram
+from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.scan import Scan
 from slct_jax._options import make_options, takes_options
 from slct_jax._response import core_of
 
@@ -44,6 +50,9 @@ class Work:
     sensor: Float[np.ndarray, "point 3"]
     laser: Float[np.ndarray, "point 3"]
     bounce: Bounce | None = None
+    read: Callable[[Scan], Capture] = lambda scan: assemble(scan, ReadOptions())  # As `raw` was.
+    steps: list[Callable[[Counts], Counts]] = dataclasses.field(default_factory=list)
+    max_side: int | None = None
     changes: dict[str, Any] = dataclasses.field(default_factory=dict)
     found: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -57,6 +66,11 @@ class Work:
     def points(self) -> Float[np.ndarray, "point 2"]:
         """The x and y of whichever device moves."""
         return moving(self.sensor, self.laser)[:, :2]
+
+    def apply(self, step: Callable[[Counts], Counts]) -> None:
+        """Changes the counts, in a way that later frames can repeat."""
+        self.counts = step(self.counts)
+        self.steps.append(step)
 
     def report(self, note: str, **numbers: float) -> None:
         """Records a finding in words and in numbers."""
@@ -90,14 +104,17 @@ def calibrated(
     scanned = is_scanned(raw).ravel()
     counts = raw.histograms.reshape(len(scanned), -1)
     counts = counts if scanned.all() else np.where(scanned[:, None], counts, np.float32(0))
-    work = Work(raw, counts, raw.sensor.reshape(-1, 3), raw.laser.reshape(-1, 3))
+    work = Work(raw, counts, raw.sensor.reshape(-1, 3), raw.laser.reshape(-1, 3), max_side=max_side)
     if options.pulses is not None:
-        work.counts = without_pile_up(counts, options.pulses)
+        work.apply(functools.partial(without_pile_up, pulses=options.pulses))
         lost = 1 - counts.sum() / work.counts.sum()
         work.report(f"Undid pile-up, which had cost {lost:.1%} of the photons.", pile_up=lost)
     if options.zero == "direct" or options.mirror_degrees:
-        work.counts = _recorded_part(work.counts)
-        work.bounce, work.counts = find_bounce(work.counts, work.step)
+        period = np.flatnonzero(counts.any(axis=0))[-1] + 1  # A timer may keep more, empty bins.
+        work.apply(lambda values: values[:, :period])
+        work.bounce = bounce = find_bounce(work.counts, work.step)[0]
+        if len(bounce.glints):
+            work.apply(lambda values: without_glints(values, bounce.glints, bounce.width))
     if runs is not None:
         _remove_lag(work, runs, options.lag)
     if work.bounce is not None:
@@ -124,6 +141,18 @@ def calibrated(
     return dataclasses.replace(raw, **arrays, **work.changes), work
 
 
+def repeated(work: Work, raw: Capture) -> Float[np.ndarray, "*points bin"]:
+    """Another frame's histograms after the same steps."""
+    scanned, shape = is_scanned(raw).reshape(-1, 1), raw.histograms.shape[:-1]
+    counts = np.where(scanned, raw.histograms.reshape(len(scanned), -1), np.float32(0))
+    for step in work.steps:
+        counts = step(counts)
+    histograms = np.where(scanned, counts, np.nan).reshape(*shape, -1)
+    if work.max_side is None:
+        return histograms
+    return summed_down(histograms, raw.sensor, raw.laser, work.max_side)[0][0]
+
+
 def _check(raw: Capture, options: CalibrateOptions, runs: str | None) -> None:
     if not np.nanmax(raw.histograms, initial=0) > 0 and options != CalibrateOptions():
         raise InputError("The capture holds no signal: no bin is above zero. Check the recording.")
@@ -136,11 +165,6 @@ def _check(raw: Capture, options: CalibrateOptions, runs: str | None) -> None:
             raise InputError("A beam cannot swing by 180 degrees; give its whole swing in degrees.")
     elif options.gain == "direct" and options.zero != "direct":
         raise InputError("--gain=direct needs the direct bounce; add --zero=direct.")
-
-
-def _recorded_part(counts: Float[np.ndarray, "point bin"]) -> Float[np.ndarray, "point bin"]:
-    """Without the empty bins that a timer keeps beyond one period."""
-    return counts[:, : np.flatnonzero(counts.any(axis=0))[-1] + 1]
 
 
 def _remove_lag(work: Work, runs: str, lag: float | None) -> None:
@@ -186,7 +210,8 @@ def _align(work: Work, bounce: Bounce, options: CalibrateOptions) -> None:
         _find_wall(work, np.where(lost, np.nan, seconds * LIGHT_SPEED), options.mirror_degrees)
     if options.response is None:
         _set_response(work, response_of_bounce(work.counts, bounce, work.step), "the bounce")
-    work.counts, start = aligned(work.counts, bounce)
+    start, bins = kept_bins(work.counts, bounce)
+    work.apply(lambda values: aligned(values, bounce.time, start, bins))
     work.bounce, work.changes["start_seconds"] = bounce, start * work.raw.bin_seconds
 
 
@@ -232,10 +257,8 @@ def _even_out(work: Work, wanted: str | None) -> None:
     ranges = (start + (np.arange(work.counts.shape[1]) + 0.5) * work.step) / 2
     for name, gain in candidates.items():
         if name == wanted or (not wanted and gains.evens_the_light(work.counts, ranges, gain)):
-            work.counts, ratio = (
-                work.counts / gain.astype(np.float32)[:, None],
-                gain.max() / gain.min(),
-            )
+            work.apply(functools.partial(np.multiply, (1 / gain).astype(np.float32)[:, None]))
+            ratio = gain.max() / gain.min()
             origin = "the direct bounce" if name == "direct" else "the laser's fall-off"
             note = f"Divided by each point's gain, from {origin}; they differ {ratio:.2g}-fold."
             work.report(note + " --gain=none keeps them." * (not wanted), gain_ratio=ratio)

@@ -3,10 +3,13 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from slct_jax._calibrate.bounce import plainly_wanders
 from slct_jax._calibrate.calibrate import Work, calibrated
 from slct_jax._calibrate.options import CalibrateOptions
-from slct_jax._capture import LIGHT_SPEED, MAX_BINS, Capture
+from slct_jax._calibrate.peaks import some
+from slct_jax._capture import LIGHT_SPEED, Capture, range_step
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, refusing_damage
 from slct_jax._formats.assemble import assemble, side_for
@@ -16,6 +19,7 @@ from slct_jax._formats.scan import Scan
 from slct_jax._options import make_options, takes_options
 
 _ZERO_ASSUMED = "Assumed that bin 0 is at the wall."
+_ZERO_TAKEN = "This holds a direct bounce, so --zero=direct was taken; --zero=none keeps its times."
 
 
 @takes_options(ReadOptions, CalibrateOptions)
@@ -61,28 +65,30 @@ def split_options(options: dict[str, Any]) -> tuple[ReadOptions, CalibrateOption
 def from_scan(scan: Scan, reading: ReadOptions, options: CalibrateOptions) -> tuple[Capture, Work]:
     """Reads and calibrates a scan. Its points are summed and its bins cut only once aligned."""
     unknown = scan.raw and reading.start_seconds is None and not _aligns(options)
+
+    def as_given(frame: Scan) -> Capture:
+        return assemble(frame, reading)
+
+    def whole(frame: Scan) -> Capture:
+        uncut = dataclasses.replace(frame, listed=True, max_bins=None)
+        return assemble(uncut, reading._replace(max_bins=None))
+
     if not (_aligns(options) or options.pulses):
-        capture = assemble(scan, reading)
-        flat = capture.histograms.reshape(-1, capture.histograms.shape[-1])
+        raw = as_given(scan)
+        counts, step = raw.histograms.reshape(-1, raw.histograms.shape[-1]), 2 * range_step(raw)
         if not (
-            unknown
-            and not options.zero
-            and plainly_wanders(flat, capture.bin_seconds * LIGHT_SPEED)
+            unknown and not options.zero and plainly_wanders(np.nan_to_num(some(counts)), step)
         ):
-            capture = dataclasses.replace(capture, notes=capture.notes + (_ZERO_ASSUMED,) * unknown)
-            return calibrated(capture, options, _runs(scan, reading))
-        note = (
-            "This holds a direct bounce, so --zero=direct was taken; --zero=none keeps its times."
-        )
-        scan = dataclasses.replace(scan, notes=(*scan.notes, note))
+            raw = dataclasses.replace(raw, notes=raw.notes + (_ZERO_ASSUMED,) * unknown)
+            capture, work = calibrated(raw, options, _runs(scan, reading))
+            return capture, dataclasses.replace(work, read=as_given)
+        scan = dataclasses.replace(scan, notes=(*scan.notes, _ZERO_TAKEN))
         options = options._replace(zero="direct")
-    raw = assemble(
-        dataclasses.replace(scan, listed=True, max_bins=MAX_BINS), reading._replace(max_bins=None)
-    )
+    raw = whole(scan)
     side = None if scan.listed else side_for(raw.histograms.shape[:-1], reading.max_side)
     capture, work = calibrated(raw, options, _runs(scan, reading), side)
     kept = capture.histograms[..., : reading.max_bins or scan.max_bins]
-    return dataclasses.replace(capture, histograms=kept), work
+    return dataclasses.replace(capture, histograms=kept), dataclasses.replace(work, read=whole)
 
 
 def _aligns(options: CalibrateOptions) -> bool:

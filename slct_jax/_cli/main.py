@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from slct_jax._cli import captures, reconstruct, simulate, studies
+from slct_jax._cli import captures, reconstruct, simulate, studies, video
 from slct_jax._cli.flags import help_text, parse
 from slct_jax._cli.runtime import heal_cache
 from slct_jax._cli.terminal import SHOWN, complain
@@ -17,6 +17,7 @@ from slct_jax._version import __version__
 COMMANDS = {
     "demo": simulate.DEMO,
     "reconstruct": reconstruct.RECONSTRUCT,
+    "video": video.VIDEO,
     "info": captures.INFO,
     "convert": captures.CONVERT,
     "simulate": simulate.SIMULATE,

@@ -14,7 +14,7 @@ from slct_jax._files import check_output, refusing_damage
 from slct_jax._prepare.options import Options
 
 _METHODS = f"slct, slct-paper, lasso, fbp, lct, fk, dlct, phasor,\n{'':21}spiral, cnlos or sscr"
-_EXPORTS = ".ply .obj .stl .glb (mesh); .mat .npz; .png .pdf .svg"
+_EXPORTS = ".ply .obj .stl .glb (mesh); .mat .npz; .png .pdf .svg; .gif"
 
 
 def _reconstruct(files: list[str], values: dict[str, Any]) -> int:
@@ -101,6 +101,12 @@ def _export(files: list[str], values: dict[str, Any]) -> int:
     out = check_output(values["out"], [name])
     import slct_jax
 
+    if out.suffix.lower() == ".gif":
+        from slct_jax._results.film import write_film
+
+        write_film(lambda: slct_jax.load_video(name), out)
+        say("wrote", out)
+        return 0
     drawn = out.suffix.lower() in (".png", ".pdf", ".svg")
     (slct_jax.save_picture if drawn else slct_jax.export)(slct_jax.load_result(name), out)
     say("wrote", out)

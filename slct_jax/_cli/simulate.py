@@ -9,8 +9,9 @@ from slct_jax._cli.flags import Command, Flag, flags_of
 from slct_jax._cli.inputs import keywords, no_file, one_file, outputs, truth_beside
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
+from slct_jax._cli.video import film_beside, record
 from slct_jax._errors import InputError
-from slct_jax._files import check_output, refusing_damage
+from slct_jax._files import check_output, refusing_damage, replacing
 from slct_jax._simulate.options import SimulateOptions, TimerOptions
 
 _SCENES = "letter, chart, relief, planes, domes or solids"
@@ -31,11 +32,36 @@ def _simulate(files: list[str], values: dict[str, Any]) -> int:
     albedo = _read_map(values["albedo"]) if values["albedo"] else None
     options = keywords(SimulateOptions, values) | {"photons": values["photons"] or None}
     options |= keywords(TimerOptions, values)
+    if values["frames"] is not None:
+        return _simulate_video(
+            scene, values["frames"], options | {"albedo": albedo}, out, truth_path
+        )
     capture, truth = slct_jax.simulate(scene, albedo=albedo, **options)
     slct_jax.save_capture(capture, out)
     slct_jax.save_result(truth, truth_path)
     say("made", f"{capture.source}; {capture.layout}; {describe_bins(capture)}")
     say("wrote", f"{out} and its truth, {truth_path}")
+    return 0
+
+
+def _simulate_video(
+    scene: Any, frames: int, options: dict[str, Any], out: Path, truth: Path
+) -> int:
+    from slct_jax._results.video import writing_video
+    from slct_jax._simulate.moving import simulate_video
+
+    if out.suffix != ".npy" or not isinstance(scene, str):
+        raise InputError(
+            "With --frames, give --scene=pair or walk, and an --out that ends in .npy."
+        )
+    captures, truths = simulate_video(scene, frames=frames, **options)
+    with replacing(out) as scratch:
+        np.save(scratch, np.stack([capture.histograms for capture in captures]))
+    with writing_video(truth) as add:
+        for result in truths:
+            add(result)
+    say("made", f"{frames} frames; {captures[0].layout}; {describe_bins(captures[0])}")
+    say("wrote", f"{out} and its truth, {truth}")
     return 0
 
 
@@ -56,13 +82,20 @@ def _read_map(name: str) -> np.ndarray:
 def _demo(files: list[str], values: dict[str, Any]) -> int:
     no_file(files)
     out, picture = outputs(values["out"], [])
+    film = film_beside(out, [])
     start_jax()
     import slct_jax
 
+    given = {"scan": values["scan"]}
+    if values["photons"] is not None:
+        given["photons"] = values["photons"] or None
+    if values["video"]:
+        captures, _ = slct_jax.simulate_video(values["scene"] or "pair", **given)
+        report_read("no file", captures[0])
+        record(slct_jax.stream(captures), out, film)
+        return 0
     with progress_bar("simulating and reconstructing", "refining") as progress:
-        capture, truth = slct_jax.simulate(
-            values["scene"], scan=values["scan"], photons=values["photons"] or None
-        )
+        capture, truth = slct_jax.simulate(values["scene"] or "solids", **given)
         start = slct_jax.reconstruct(capture, progress=progress)
         result = slct_jax.refine(capture, start, progress=progress)
     slct_jax.save_result(result, out)
@@ -84,7 +117,13 @@ SIMULATE = Command(
         Flag("albedo", str, "a picture or (x, y) .npy that multiplies the albedo"),
         *flags_of(SimulateOptions),
     ),
-    (("Timer (for a raw recording)", flags_of(TimerOptions)),),
+    (
+        ("Timer (for a raw recording)", flags_of(TimerOptions)),
+        (
+            "Video",
+            (Flag("frames", int, "of --scene=pair or walk, as (frame, x, y, time) in a .npy"),),
+        ),
+    ),
 )
 DEMO = Command(
     _demo,
@@ -92,8 +131,9 @@ DEMO = Command(
     "Simulate a sparse, noisy scan, reconstruct and refine it, and draw each.",
     (
         Flag("out", str, "the result; the picture goes beside it", "demo.h5"),
-        Flag("scene", str, _SCENES, "solids"),
+        Flag("scene", str, f"{_SCENES} [solids]"),
+        Flag("video", bool, "a moving scene and its film instead: pair or walk", False),
         Flag("scan", int, "N x N of 64 x 64 wall points", 16),
-        *(flag for flag in flags_of(SimulateOptions) if flag.name == "photons"),
+        Flag("photons", float, "echo photons a point; 0 for no noise [5000; 30 for a video]"),
     ),
 )

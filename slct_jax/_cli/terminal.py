@@ -52,6 +52,15 @@ def progress_bar(*labels: str) -> Iterator[Callable[[int, int], None]]:
         yield update
 
 
+@contextlib.contextmanager
+def counter(unit: str) -> Iterator[Callable[[], object]]:
+    """Yields a function that counts one more of an unknown number, which only a terminal shows."""
+    from tqdm import tqdm
+
+    with tqdm(unit=f" {unit}", leave=False, disable=None) as bar:
+        yield bar.update
+
+
 def describe_bins(capture: Capture) -> str:
     """The bins in both units."""
     step = range_step(capture) * 1e3

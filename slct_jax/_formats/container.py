@@ -105,7 +105,7 @@ class Variable:
         if len(self.shape) not in allowed:
             raise InputError(
                 f"`{self.name}` has shape {self.shape}, where {' or '.join(map(str, allowed))} "
-                "axes were expected; if it is a video, save one frame."
+                "axes were expected; if it is a video, use `slct video`."
             )
         return self
 

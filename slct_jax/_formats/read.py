@@ -52,9 +52,14 @@ def open_scan(path: PathLike, options: ReadOptions) -> Iterator[Scan]:
             with open_scan(path.parent, options) as scan:
                 yield scan
             return
-        readers = _READERS if options.variable is None else ()
-        known = next(filter(None, (read(file, options) for read in readers)), None)
-        yield _with_own_layout(known, options) if known else bare.read_bare(file, options)
+        yield known_scan(file, options) or bare.read_bare(file, options)
+
+
+def known_scan(file: Container, options: ReadOptions) -> Scan | None:
+    """The scan, if the file is in a published format."""
+    readers = _READERS if options.variable is None else ()
+    known = next(filter(None, (read(file, options) for read in readers)), None)
+    return known and _with_own_layout(known, options)
 
 
 def files_of(path: PathLike) -> list[Path]:

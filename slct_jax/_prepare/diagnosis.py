@@ -40,7 +40,7 @@ def diagnosed(plan: Plan, fit: dict[str, float] | None = None) -> Plan:
     text = _wrong_order(plan)
     if doubtful and not text:
         text = _best_remedy(plan)
-        if not text and explained < _HOPELESS and (poor or fit is None):
+        if not text and poor and explained < _HOPELESS:
             text = "No usual remedy helps; check --wall_size, --bin_ps, --zero and the points."
         text = text and f"Only {explained:.0%} of the echo is explained. {text}"
     return plan._replace(notes=(*plan.notes, warn(text)), doubt=text) if text else plan

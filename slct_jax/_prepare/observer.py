@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._capture import SAME_POINT, Capture, bin_ranges, check_capture
-from slct_jax._errors import InputError, warn
+from slct_jax._capture import Capture, bin_ranges, check_capture, check_same_scan
+from slct_jax._errors import warn
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._prepare.model import Model
 from slct_jax._prepare.options import Options
@@ -17,8 +17,6 @@ from slct_jax._prepare.record import make_record
 from slct_jax._prepare.regrid import to_confocal
 from slct_jax._results.result import Settings
 from slct_jax._solver.problem import Problem
-
-_SAME_BIN = 0.05  # Of a bin's width.
 
 
 @pytree
@@ -45,12 +43,7 @@ class Observer(NamedTuple):
         """The observation in a `Problem`, and the settings that change with it."""
         wall, ranges, kept, given, midpoints, sampling = jax.device_get(self)
         capture = to_confocal(check_capture(capture)) if midpoints else check_capture(capture)
-        for name, old, new, tolerance in (
-            ("wall points", wall, np.stack([capture.laser, capture.sensor]), SAME_POINT),
-            ("bins", ranges, bin_ranges(capture), _SAME_BIN * (ranges[1] - ranges[0])),
-        ):
-            if old.shape != new.shape or np.abs(old - new).max() > tolerance:
-                raise InputError(f"This capture has other {name} than the problem; prepare it.")
+        check_same_scan((wall, ranges), capture, "the problem")
         options = Options(**jax.tree.map(float, given))
         record = make_record(capture, options, slice(*kept))
         for text in record.warnings:

@@ -24,7 +24,12 @@ from slct_jax._solver.problem import Problem
 from slct_jax._solver.sparse import measure_fit, measure_scales, sparse_volume
 from slct_jax._transport.base import Voxels
 
-_SIDE, _MOST_DEPTHS, _MOST_PAIRS, _ITERATIONS = 32, 128, 256, 16  # Enough to place an object.
+PREVIEW_SIDE, _MOST_DEPTHS, _MOST_PAIRS, _ITERATIONS = (
+    32,
+    128,
+    256,
+    16,
+)  # Enough to place an object.
 _WIDTH_PER_PITCH, _DEPTH_PER_WIDTH = 0.35, 1.3  # The coarsest voxels that still model the band.
 # Noise alone rarely passes four deviations among 10^5 voxels; model error stays under 3 %.
 _DEVIATIONS, _SPARSITY = 4.0, 0.03
@@ -81,20 +86,27 @@ def make_preview(
     depth: tuple[float, float] | None,
 ) -> Preview:
     """Searches `depth`, or all that was recorded."""
-    x, y = (np.linspace(axis[0], axis[-1], _SIDE) for axis in axes)
+    x, y = (np.linspace(axis[0], axis[-1], PREVIEW_SIDE) for axis in axes)
     closest = _CLOSEST * max(np.ptp(x), np.ptp(y))
     near, far = depth or _searchable(record, closest, aside(capture, axes))
-    pitch = max(x[1] - x[0], y[1] - y[0])
-    width = max(_WIDTH_PER_PITCH * pitch, optics.finest, (far - near) / _MOST_DEPTHS, record.step)
-    depths = round_up((far - near) / (_DEPTH_PER_WIDTH * width), 16)
-    voxels = Voxels(x, y, np.linspace(near, far, depths))
+    voxels, band = preview_band(x, y, (near, far), max(optics.finest, record.step))
     if operator_name(capture) != "chirp" and len(record.scanned) > _MOST_PAIRS:
         capture, record = _some_points(capture, record)
-    model = build_model(capture, record, voxels, optics, Band(width, 1.0, _TILT))
+    model = build_model(capture, record, voxels, optics, band)
     observation, _ = model.sampling.observe(capture, record)
     seen = _reconstruct(Problem(operator=model.operator, frame=None, **observation))
     significance, fit, brightness = jax.device_get(seen)
     return Preview(float(significance), jax.tree.map(float, fit), voxels, brightness)
+
+
+def preview_band(
+    x: np.ndarray, y: np.ndarray, depth: tuple[float, float], finest: float
+) -> tuple[Voxels, Band]:
+    """Depths for these columns, and the band that such voxels can model."""
+    pitch, span = max(x[1] - x[0], y[1] - y[0]), depth[1] - depth[0]
+    width = max(_WIDTH_PER_PITCH * pitch, span / _MOST_DEPTHS, finest)
+    z = np.linspace(depth[0], depth[1], round_up(span / (_DEPTH_PER_WIDTH * width), 16))
+    return Voxels(x, y, z), Band(width, 1.0, _TILT)
 
 
 def aside(capture: Capture, axes: tuple[np.ndarray, np.ndarray]) -> float:

@@ -58,8 +58,8 @@ class Scan:
     ambient: Scalar
     first: Scalar
     step: Scalar
-    trailing: Float[Array, " bin"]
     retro: bool = static()
+    trailing: Float[Array, " bin"] | None = None
 
     def at(self, points: Array, counted: Array | None = None) -> "Scan":
         """These points only. Those that are not `counted` hold no measurement."""
@@ -143,7 +143,8 @@ def response(scan: Scan, instrument: Instrument) -> Array:
     omega = angular_frequencies(scan)
     blur = jnp.exp(-((omega * jnp.exp(instrument.log_jitter)) ** 2) / 2)
     trailing = 1 / (1 + 1j * omega * tuning.TAIL_LENGTH / scan.step)
-    return blur * jnp.fft.rfft(scan.trailing) * (1 + instrument.tail * (trailing - 1))
+    blur = blur if scan.trailing is None else blur * jnp.fft.rfft(scan.trailing)
+    return blur * (1 + instrument.tail * (trailing - 1))
 
 
 def visibility(

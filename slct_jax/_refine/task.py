@@ -110,7 +110,7 @@ def _scan(
         ambient=on_device(record.ambient),
         first=on_device((record.ranges[0] - record.step / 2) / pitch),
         step=on_device(record.step / pitch),
-        trailing=on_device(tail * (lag < _LONGEST_TAIL)),
+        trailing=None if capture.response is None else on_device(tail * (lag < _LONGEST_TAIL)),
         retro=retro,
     )
 

@@ -24,41 +24,56 @@ def save_result(result: Result, path: PathLike) -> None:
     """Writes a result to HDF5, whole or not at all."""
     check_single(result)
     with writing_hdf5(path) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, method=result.method, slct_jax=__version__)
+        file.attrs["format_version"] = FORMAT_VERSION
         for name, values in arrays_of(result).items():
             packing = {"compression": "gzip", "compression_opts": 1} if name == "volume" else {}
             file.create_dataset(name, data=values, **packing)
         history = file.create_group("history")
         history.update({name: np.asarray(row) for name, row in result.history.items()})
-        for group, entries in (("settings", result.settings), ("fit", result.fit)):
-            file.create_group(group).attrs.update({k: _storable(v) for k, v in entries.items()})
-        file.create_dataset(
-            "notes", data=list(map(_storable, result.notes)), dtype=h5py.string_dtype()
-        )
+        file.create_group("fit").attrs.update({k: _storable(v) for k, v in result.fit.items()})
+        write_labels(file, result)
+
+
+def write_labels(file: h5py.File, result: Result) -> None:
+    """The method, the settings and the notes."""
+    file.attrs.update(method=result.method, slct_jax=__version__)
+    settings = file.create_group("settings")
+    settings.attrs.update({name: _storable(value) for name, value in result.settings.items()})
+    file.create_dataset("notes", data=list(map(_storable, result.notes)), dtype=h5py.string_dtype())
+
+
+def read_labels(file: h5py.File) -> dict[str, Any]:
+    """What `write_labels` wrote."""
+    return {
+        "method": str(file.attrs["method"]),
+        "settings": {name: _plain(value) for name, value in file["settings"].attrs.items()},
+        "notes": tuple(note.decode() for note in read_array(file["notes"])),
+    }
+
+
+def check_no_links(file: h5py.File) -> None:
+    """Refuses a file that may lead out of itself."""
+    if file.visititems_links(lambda name, link: None if isinstance(link, h5py.HardLink) else name):
+        raise InputError("It holds a link, which may lead out of the file; reconstruct it again.")
 
 
 def load_result(path: PathLike) -> Result:
     """Reads a result that this or any earlier release wrote. Its arrays are NumPy's."""
     with refusing_damage(path), h5py.File(path, "r") as file:
         version = file.attrs.get("format_version")
+        if "video_version" in file.attrs:
+            raise InputError("This is a video; read it with load_video.")
         if version is None:
             raise InputError("This is not a result file; make one with `slct reconstruct`.")
         if version > FORMAT_VERSION:
             raise InputError(f"This result has the newer format {version}; upgrade slct-jax.")
-        if file.visititems_links(
-            lambda name, link: None if isinstance(link, h5py.HardLink) else name
-        ):
-            raise InputError(
-                "It holds a link, which may lead out of the file; reconstruct it again."
-            )
+        check_no_links(file)
         result = Result(
-            **{name: _read(file[name]) for name in ARRAYS},
-            depth_sd=_read(file["depth_sd"]) if "depth_sd" in file else None,
-            history={name: _read(values) for name, values in file["history"].items()},
+            **{name: read_array(file[name]) for name in ARRAYS},
+            depth_sd=read_array(file["depth_sd"]) if "depth_sd" in file else None,
+            history={name: read_array(values) for name, values in file["history"].items()},
             fit={name: _plain(value) for name, value in file["fit"].attrs.items()},
-            method=str(file.attrs["method"]),
-            settings={name: _plain(value) for name, value in file["settings"].attrs.items()},
-            notes=tuple(note.decode() for note in _read(file["notes"])),
+            **read_labels(file),
         )
         plane = (len(result.x), len(result.y))
         shapes = (result.volume.shape, result.albedo.shape, result.depth.shape, result.normal.shape)
@@ -77,7 +92,9 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _read(dataset: h5py.Dataset) -> Any:
-    if dataset.size > _MAX_VALUES or dataset.external or dataset.is_virtual:
+def read_array(dataset: h5py.Dataset, index: Any = ()) -> Any:
+    """A dataset, or one item along its first axis, if it is in the file and of a sane size."""
+    size = dataset.size if index == () else dataset.size // len(dataset)
+    if size > _MAX_VALUES or dataset.external or dataset.is_virtual:
         raise InputError(f"`{dataset.name}` is too large or stored elsewhere; check the file.")
-    return dataset[()]
+    return dataset[index]

@@ -16,6 +16,13 @@ class Layer(NamedTuple):
     albedo: Map
 
 
+class Drawing(NamedTuple):
+    """A scene by name, and the function that gives its layers, nearest first."""
+
+    name: str
+    draw: Callable[[Map, Map], list[Layer]]
+
+
 def _stroke(
     x: Map, y: Map, start: tuple[float, float], end: tuple[float, float]
 ) -> Bool[np.ndarray, "x y"]:

@@ -26,7 +26,7 @@ from slct_jax._simulate import timer
 from slct_jax._simulate.mesh import Mesh, read_mesh, solids
 from slct_jax._simulate.options import SimulateOptions, TimerOptions
 from slct_jax._simulate.render import STEEPEST, Echoes, Surface, binned, layer_echoes
-from slct_jax._simulate.scenes import SCENES, Layer
+from slct_jax._simulate.scenes import SCENES, Drawing, Layer
 from slct_jax._simulate.solid import front, solid_echoes
 
 _MOST_PHOTONS = 1e12  # A point. NumPy's Poisson draw is exact well beyond this.
@@ -87,7 +87,7 @@ def simulate(
         fronts = [(Layer(*(m[at, at] for m in s.layer)), s.normals()[at, at]) for s in surfaces]
     counts = _counted(echoes, step, jitter, ends[0], scanner, given, timing)
     counts = counts.reshape(*blank.sensor.shape[:2], bins)
-    name = "depth map" if mesh is None else "mesh"
+    name = scene.name if isinstance(scene, Drawing) else "depth map" if mesh is None else "mesh"
     name = Path(scene).name if isinstance(scene, str | Path) else name
     settings = {"scene": name, "photons": math.inf} | recorded(given)
     settings |= recorded(timing) if timing != TimerOptions() else {}
@@ -157,15 +157,15 @@ def _as_mesh(scene: Any, albedo: Any, given: SimulateOptions, distance: float) -
 
 
 def _layers(
-    scene: str | ArrayLike,
+    scene: str | Drawing | ArrayLike,
     albedo: ArrayLike | None,
     centres: np.ndarray,
     size: float,
     distance: float,
 ) -> list[Layer]:
     unit = np.meshgrid(centres / size, centres / size, indexing="ij")
-    if isinstance(scene, str):
-        drawn = SCENES[scene](*unit)
+    if isinstance(scene, str | Drawing):
+        drawn = (SCENES[scene] if isinstance(scene, str) else scene.draw)(*unit)
         layers = [Layer(distance + size * layer.depth, layer.albedo) for layer in drawn]
     else:
         depth = _resampled("The depth map", scene, unit, jump=STEEPEST * size)

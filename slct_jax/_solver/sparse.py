@@ -46,11 +46,17 @@ def measure_scales(problem: Problem) -> Scales:
     depth = jnp.arange(len(echo), dtype=echo.dtype)
     nearby = jnp.exp(-0.5 * ((depth[:, None] - depth[None]) / _NOISE_DEPTHS) ** 2)
     variance = matmul(nearby, (noise**2).mean(axis=(1, 2))) / nearby.sum(axis=1)
+    return Scales(echo, noise, safe_sqrt(variance)[:, None, None], operator_norm(problem))
+
+
+def operator_norm(problem: Problem) -> Scalar:
+    """|SA|^2, with a margin."""
+    like = jax.eval_shape(problem.operator.adjoint, problem.data)
+    depth = jnp.arange(like.shape[0], dtype=like.dtype)
     # The strongest modes are smooth across the wall and within the band along z. This start holds
     # every depth frequency, and depends on no data, so neither does the step size.
-    start = jnp.cos(depth**2 * (jnp.pi / 2 / len(depth)))[:, None, None] * jnp.ones_like(echo)
-    norm = squared_norm(problem.operator, problem.weight, start, _POWER_ITERATIONS)
-    return Scales(echo, noise, safe_sqrt(variance)[:, None, None], _NORM_MARGIN * norm)
+    start = jnp.cos(depth**2 * (jnp.pi / 2 / len(depth)))[:, None, None] * jnp.ones_like(like)
+    return _NORM_MARGIN * squared_norm(problem.operator, problem.weight, start, _POWER_ITERATIONS)
 
 
 def sparse_volume(problem: Problem, scales: Scales, gamma: Real, iterations: int) -> Volume:

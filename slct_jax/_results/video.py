@@ -1,0 +1,87 @@
+"""A video's frames in HDF5, written as they come. docs/video.md describes the layout."""
+
+import contextlib
+import shutil
+from collections.abc import Callable, Iterator
+
+import h5py
+import numpy as np
+
+from slct_jax._errors import InputError
+from slct_jax._files import PathLike, check_output, refusing_damage, writing_hdf5
+from slct_jax._results.result import Result
+from slct_jax._results.store import check_no_links, read_array, read_labels, write_labels
+
+VIDEO_VERSION = 1
+_MAPS = ("albedo", "depth", "normal")
+_SPARE_BYTES = 2**24  # HDF5 crashes if the disk fills under it, so writing stops this far before.
+
+
+@contextlib.contextmanager
+def writing_video(path: PathLike) -> Iterator[Callable[[Result], None]]:
+    """Yields a function that adds a frame. The file is whole after each, whatever happens next."""
+    target, files = check_output(path), list[h5py.File]()
+
+    def add(result: Result) -> None:
+        if shutil.disk_usage(target.parent).free < _SPARE_BYTES:
+            raise InputError(f"The disk is full; {path} keeps its frames so far. Free some space.")
+        if not files:
+            _begin(result, target)
+            files.append(h5py.File(target, "r+", locking=False))
+        (file,) = files
+        if result.settings and not file["settings"].attrs:  # The first frames were dark.
+            del file["z"], file["settings"], file["notes"]
+            file["z"] = np.asarray(result.z)
+            write_labels(file, result)
+        for name in _MAPS:
+            file[name].resize(len(file[name]) + 1, axis=0)
+            file[name][-1] = np.asarray(getattr(result, name))
+        file.flush()
+
+    try:
+        yield add
+    finally:
+        for file in files:
+            file.close()
+
+
+def is_video(path: PathLike) -> bool:
+    """Whether `slct video` wrote this file."""
+    with refusing_damage(path), h5py.File(path, "r", locking=False) as file:
+        return "video_version" in file.attrs
+
+
+def load_video(path: PathLike) -> Iterator[Result]:
+    """Reads the frames that `slct video` wrote, one at a time.
+
+    The file holds no volumes, so each result's has the surface's albedo at its depth.
+    """
+    with refusing_damage(path):
+        file = h5py.File(path, "r", locking=False)
+    with file:
+        with refusing_damage(path):
+            if "video_version" not in file.attrs:
+                raise InputError("This is not a video; make one with `slct video`.")
+            if file.attrs["video_version"] > VIDEO_VERSION:
+                raise InputError("This video has a newer format; upgrade slct-jax.")
+            check_no_links(file)
+            x, y, z = (read_array(file[name]) for name in "xyz")
+            labels, count = read_labels(file), min(len(file[name]) for name in _MAPS)
+        for frame in range(count):
+            with refusing_damage(path):
+                maps = {name: read_array(file[name], frame) for name in _MAPS}
+                level = np.abs(np.nan_to_num(maps["depth"])[..., None] - z).argmin(axis=-1)
+                volume = np.zeros((len(x), len(y), len(z)), np.float32)
+                np.put_along_axis(volume, level[..., None], maps["albedo"][..., None], axis=-1)
+            yield Result(volume=volume, x=x, y=y, z=z, **maps, **labels)  # type: ignore[arg-type]
+
+
+def _begin(result: Result, path: PathLike) -> None:
+    with writing_hdf5(path) as file:
+        file.attrs["video_version"] = VIDEO_VERSION
+        file.update({name: np.asarray(getattr(result, name)) for name in "xyz"})
+        write_labels(file, result)
+        for name in _MAPS:
+            shape = np.shape(getattr(result, name))
+            growing = {"maxshape": (None, *shape), "chunks": (1, *shape), "compression": "gzip"}
+            file.create_dataset(name, (0, *shape), np.float32, **growing)
