@@ -77,6 +77,11 @@ def test_the_examples_of_extending_run(tmp_path, monkeypatch):
     assert names["errors"][-1] < 0.005
 
 
+@pytest.mark.slow
+def test_the_examples_of_video_run():
+    assert run_examples("docs/video.md")["results"].depth.shape == (8, 64, 64)
+
+
 def test_the_readme_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples("README.md")

@@ -138,10 +138,11 @@ def _quiet(library: str) -> Iterator[None]:
 
 
 def write_tags(path: Path, counts: np.ndarray, bin_seconds: float) -> None:
-    """Writes a (row, column, bin) image as one frame of T3 tags, whose period is all the bins."""
+    """Writes ([frame,] row, column, bin) as T3 tags, whose period is all of the bins."""
     import ptufile
 
-    if not (counts >= 0).all() or (counts % 1).any() or counts.shape[2] > 32768:
+    if not (counts >= 0).all() or (counts % 1).any() or counts.shape[-1] > 32768:
         raise InputError("Time tags need whole counts in up to 32,768 bins; save this as .hdf5.")
-    period, pulses = counts.shape[2] * bin_seconds, int(counts.sum(axis=2).max()) + 1
-    ptufile.imwrite(path, counts.astype(np.uint32, "C"), period, bin_seconds, pulses * period)
+    period, pulses = counts.shape[-1] * bin_seconds, int(counts.sum(axis=-1).max()) + 1
+    frames = counts.astype(np.uint32, "C").reshape(-1, *counts.shape[-3:-1], 1, counts.shape[-1])
+    ptufile.imwrite(path, frames, period, bin_seconds, pulses * period)

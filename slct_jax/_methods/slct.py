@@ -11,10 +11,11 @@ from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
 from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import NoiseWeight, PaperParams, Params, Sparsity
+from slct_jax._solver.poisson import Whitening, whitened
 from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import iteration_record, measure_scales
+from slct_jax._solver.sparse import iteration_record
 from slct_jax._solver.steps import volume_step
 
 
@@ -29,23 +30,26 @@ class _LassoState(NamedTuple):
     volume: Momentum
     gamma: Real
     norm: Real
+    whitening: Whitening | None
 
 
 def _lasso_init(problem: Problem, params: LassoParams) -> _LassoState:
-    scales = measure_scales(problem)
-    gamma = scales.gamma(params.sparsity, slct.NOISE_DEVIATIONS * params.noise_weight)
-    return _LassoState(Momentum.at(0 * scales.echo), gamma, scales.norm)
+    poisson = slct.find_whitening(problem, *params)
+    empty, scales, gamma = slct.start(whitened(problem, poisson), *params, iterations=0)
+    return _LassoState(Momentum.at(empty), gamma, scales.norm, poisson)
 
 
 def _lasso_step(problem: Problem, _: LassoParams, old: _LassoState) -> tuple[_LassoState, Scalars]:
+    problem = whitened(problem, old.whitening)
     predicted = problem.operator.forward(old.volume.extrapolated)
-    new = volume_step(old.volume, back_project(problem, predicted - problem.data), *old[1:])
+    descent = back_project(problem, predicted - problem.data)
+    new = volume_step(old.volume, descent, old.gamma, old.norm)
     record = iteration_record(problem, new, old.volume.current, predicted)
     return old._replace(volume=old.volume.moved_to(new)), record
 
 
 def _lasso_finish(problem: Problem, _: LassoParams, state: _LassoState) -> Result:
-    return read_result(problem, state.volume.current)
+    return read_result(whitened(problem, state.whitening), state.volume.current)
 
 
 def _run_default(job: Job) -> Result:

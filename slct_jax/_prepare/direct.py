@@ -18,6 +18,8 @@ _TILT = 1.4  # Between weighting by the noise and making up for all of the fall-
 _SLOPE_PER_WIDTH = 0.3  # A power. Where noise widens the band, low frequencies hold the signal.
 _SLOPE_PER_POINTS, _LEAST_SLOPE = 1 / 6, 0.8  # A power too. A small scan aliases fine detail.
 _WIDEST_SPREAD = 1.1  # Voxels, for a thin window that has more depths than it needs.
+_FEW_PHOTONS, _ECHO_REACH = 40, 1.4  # Of echo a point, up to so many times the far depth.
+_COUNTED_WIDTH = 1.25  # Of the sharpest band. Finer detail is lost in so few photons.
 _RESULT_BYTES = 12  # For each voxel of the result: the volume and two copies.
 
 
@@ -29,8 +31,22 @@ def choose_band(plan: Plan) -> Band:
     return Band(width, slope * float(np.clip(coverage, _LEAST_SLOPE, 1)), _TILT)
 
 
+def has_few_photons(plan: Plan) -> bool:
+    """Whether the counts are so low that their variance is worth following bin by bin."""
+    record = plan.record.between(plan.depth[0], _ECHO_REACH * plan.depth[1])
+    echo = (record.counts[record.scanned] - record.ambient).sum() / record.scanned.sum()
+    return bool(echo < _FEW_PHOTONS and len(record.ranges))
+
+
 def direct_problem(plan: Plan, band: Band | None = None) -> Problem:
     """The problem on the exact operator for the capture's layout."""
+    counted = band is None and has_few_photons(plan)
+    if counted:  # The weights do the band's work, and so few photons cannot show their jitter.
+        band = Band(plan.options.band or _COUNTED_WIDTH * _sharpest(plan), 0.0, 0.0)
+        if plan.options.jitter_seconds is None and plan.capture.jitter_seconds is None:
+            plan = plan._replace(
+                optics=plan.optics._replace(jitter=min(plan.optics.jitter, band.width / 2))
+            )
     band, (near, far) = band or choose_band(plan), plan.depth
     thickness = float(np.hypot(band.width, plan.optics.jitter))
     z = np.linspace(near, far, max(round_up((far - near) / thickness + 1, 4), 8))
@@ -49,7 +65,9 @@ def direct_problem(plan: Plan, band: Band | None = None) -> Problem:
     )
     names = ("band", "band_slope", "band_tilt", "box_left", "box_right", "box_bottom", "box_top")
     chosen = dict(zip(names, map(float, (*band, *box.x[[0, -1]], *box.y[[0, -1]])), strict=True))
-    return make_problem(plan, model._replace(frame=frame), "slct", {"operator": name, **chosen})
+    model = model._replace(frame=frame, sampling=model.sampling._replace(counted=counted))
+    likelihood = "poisson" if counted else "gaussian"
+    return make_problem(plan, model, "slct", {"operator": name, "likelihood": likelihood, **chosen})
 
 
 def _sharpest(plan: Plan) -> float:

@@ -12,11 +12,13 @@ from slct_jax._numerics.pytrees import pytree
 from slct_jax._prepare.operators import build_operator, echo_ranges, legs, operator_name
 from slct_jax._prepare.record import Record
 from slct_jax._response import with_tail
+from slct_jax._solver.poisson import Counting
 from slct_jax._solver.problem import Frame
 from slct_jax._transport.base import Falloff, Timing, Transport, Voxels, band_limit
 
 GATE_SETTLING = 0.05  # A detector rings for about this range (m) as its gate opens or closes.
 _LEAD, _LAG = 8, 4  # Band widths kept before the first echo and after the last, for the filter.
+_SLOW = 5  # Band widths. With few photons, light that is slower than this counts for less.
 _BINS_PER_WIDTH = 1.5  # Finer bins than this are summed; the band would not tell them apart.
 
 
@@ -52,6 +54,7 @@ class BandSampling(NamedTuple):
         ranges: of the samples.
         tilt: their weights.
         width: of the band.
+        counted: whether the band only smooths, and the likelihood is Poisson's.
     """
 
     window: tuple[float, float]
@@ -60,6 +63,7 @@ class BandSampling(NamedTuple):
     ranges: Float[np.ndarray, "time 1"]
     tilt: Float[np.ndarray, "time 1"]
     width: float
+    counted: bool = False
 
     def observe(self, _: Capture, record: Record) -> tuple[dict[str, Any], dict[str, float]]:
         """The observation in a `Problem`, with weighted data of at most 1, and its settings."""
@@ -70,10 +74,22 @@ class BandSampling(NamedTuple):
         inside = np.minimum(self.ranges - opens, closes - self.ranges) / (2 * self.width)
         weight = np.clip(inside, 0, 1) * record.scanned * self.tilt
         data, noise = self.filter @ record.counts.T, self.filter @ record.noise.T
+        sums = self.filter.sum(axis=1, keepdims=True)
+        data = data - record.ambient * sums if self.counted else data
         scale = float(np.abs(data * weight).max()) or 1.0
         arrays = map(on_device, (data / scale, noise / scale, weight, scale * record.photon))
-        names = ("data", "noise", "weight", "unit")
-        return dict(zip(names, arrays, strict=True)), {"data_unit": scale}
+        observation: dict[str, Any] = dict(
+            zip(("data", "noise", "weight", "unit"), arrays, strict=True)
+        )
+        if self.counted:
+            nearby = np.exp(-0.5 * ((self.ranges - self.ranges.T) / (_SLOW * self.width)) ** 2) * (
+                sums.T > 0
+            )
+            low_pass = nearby / nearby.sum(axis=1, keepdims=True)
+            observation["counting"] = Counting(
+                on_device(record.ambient / scale), on_device(low_pass)
+            )
+        return observation, {"data_unit": scale}
 
 
 class Model(NamedTuple):

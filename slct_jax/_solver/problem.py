@@ -76,6 +76,8 @@ class Problem:
     weight: Transient
     noise: Transient
     unit: Real = 1.0
+    # Where photons are few, the data are not band-passed, and the likelihood is Poisson's.
+    counting: Any = None
     # The user's prior, as a `jax.tree_util.Partial`.
     prior: Prior | None = None
     method: str = static(default="")

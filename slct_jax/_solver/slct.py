@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.arrays import Real, Scalar, Volume
 from slct_jax._numerics.projection import lift_soft, project_peaks
 from slct_jax._numerics.proximal import Momentum, safe_divide
 from slct_jax._numerics.pytrees import pytree
@@ -18,15 +18,22 @@ from slct_jax._results.result import Result
 from slct_jax._solver import steps
 from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import Params
+from slct_jax._solver.poisson import Whitening, whitened, whitening
 from slct_jax._solver.problem import Frame, Problem, apply_prior, back_project
 from slct_jax._solver.readout import read_result
-from slct_jax._solver.sparse import iteration_record, measure_fit, measure_scales, sparse_volume
+from slct_jax._solver.sparse import (
+    Scales,
+    iteration_record,
+    measure_fit,
+    measure_scales,
+    sparse_volume,
+)
 from slct_jax._solver.steps import AlbedoState, DepthState
 
 ITERATIONS, START_ITERATIONS = 50, 20  # More change no picture.
 _LAYERS = 2  # Surfaces in a column: an object, and what it partly hides.
 # The L1 weight removes noise up to this many standard deviations, and the surface prior the rest.
-NOISE_DEVIATIONS = 0.8
+_NOISE_DEVIATIONS = 0.8
 # The noisier the albedo map, the more the prior counts, the less sure a depth is, and the brighter
 # a surface must be to be believed. `_NOISY` is about where the noise starts to show in a picture.
 _NOISY, _NOISIEST = 0.005, 5.0
@@ -62,13 +69,30 @@ class State(NamedTuple):
     depth: DepthState
     albedo: AlbedoState
     weights: Weights
+    whitening: Whitening | None
+
+
+def start(
+    problem: Problem, sparsity: Real, noise_weight: Real, iterations: int = START_ITERATIONS
+) -> tuple[Volume, Scales, Float[Array, "z 1 1"]]:
+    """The FISTA start, with its scales and its L1 weight."""
+    scales = measure_scales(problem)
+    gamma = scales.gamma(sparsity, _NOISE_DEVIATIONS * noise_weight)
+    return sparse_volume(problem, scales, gamma, iterations), scales, gamma
+
+
+def find_whitening(problem: Problem, sparsity: Real, noise_weight: Real) -> Whitening | None:
+    """Poisson's weights, from a start without them, if the photons are few."""
+    if problem.counting is None:
+        return None
+    even = whitened(problem, whitening(problem, None))
+    return whitening(problem, start(even, sparsity, noise_weight)[0])
 
 
 def init(problem: Problem, params: Params) -> State:
-    """The FISTA start, and the weights that follow from it and from the noise."""
-    scales = measure_scales(problem)
-    gamma = scales.gamma(params.sparsity, NOISE_DEVIATIONS * params.noise_weight)
-    volume = sparse_volume(problem, scales, gamma, START_ITERATIONS)
+    """The start, and the weights that follow from it and from the noise."""
+    poisson = find_whitening(problem, params.sparsity, params.noise_weight)
+    volume, scales, gamma = start(whitened(problem, poisson), params.sparsity, params.noise_weight)
     albedo, depth = project_peaks(volume, params.p, _LAYERS)
     # What noise adds to a voxel in one gradient step, against the brightest albedo. Neighbouring
     # pixels within one correlation length share their noise, so averaging needs more of them.
@@ -88,11 +112,12 @@ def init(problem: Problem, params: Params) -> State:
         pixel_noise=pixel_noise,
     )
     layers = jax.vmap(DepthState.at)(depth), jax.vmap(AlbedoState.at)(albedo)
-    return State(Momentum.at(volume), *layers, weights)
+    return State(Momentum.at(volume), *layers, weights, poisson)
 
 
 def step(problem: Problem, params: Params, state: State) -> tuple[State, Scalars]:
     """One iteration: tau, D, I, u."""
+    problem = whitened(problem, state.whitening)
     weights, frame, volume = state.weights, problem.frame, state.volume.current
     # At the extrapolated point, so that A u-bar - tau vanishes wherever nothing was scanned.
     predicted = problem.operator.forward(state.volume.extrapolated)
@@ -113,11 +138,12 @@ def step(problem: Problem, params: Params, state: State) -> tuple[State, Scalars
     new = steps.volume_step(state.volume, descent, weights.gamma, weights.norm, pull)
     new = apply_prior(problem, new)
     record = iteration_record(problem, new, volume, predicted)
-    return State(state.volume.moved_to(new), depth, albedo, weights), record
+    return State(state.volume.moved_to(new), depth, albedo, weights, state.whitening), record
 
 
 def finish(problem: Problem, params: Params, state: State) -> Result:
     """The maps come from the regularised D and I, where those stand out of the residual."""
+    problem = whitened(problem, state.whitening)
     frame, weights, volume = problem.frame, state.weights, state.volume.current
     fit = measure_fit(problem, problem.operator.forward(volume))
     clutter = _CLUTTER_PER_NOISE * weights.pixel_noise

@@ -112,6 +112,8 @@ def fitted(
         rise = pooled(found.depth, cover, tuning.DEPTH_WIDTH)
         deeper += jnp.clip(rate * tuning.RELIEF_STEP * width**2 * rise, -width, width)
         flat = pooled(deeper, cover + _FAINT * live, tuning.FLAT_WIDTH)
+        # Smoothing what was taken away, and giving it back, spares slopes and curves.
+        flat += pooled(deeper - flat, cover + _FAINT * live, tuning.FLAT_WIDTH)
         deeper += live * rate * tuning.FLATTENING * (flat - deeper)
         return (cover * usual, deeper), (albedo, depth), found
 

@@ -82,7 +82,9 @@ def shifted(albedo: Float[Array, "layer x y"], flow: Float[Array, "2 layer x y"]
     i = (jnp.arange(layers)[:, None, None] * rows + i) * columns
     i, j, across, up = jax.lax.optimization_barrier((i, j, across, up))
     parts = [
-        albedo.ravel().at[(i[a] + j[b]).astype(jnp.uint32)].get(mode="promise_in_bounds") * across[a] * up[b]
+        albedo.ravel().at[(i[a] + j[b]).astype(jnp.uint32)].get(mode="promise_in_bounds")
+        * across[a]
+        * up[b]
         for a, b in np.ndindex(len(taps), len(taps))
     ]
     return jnp.maximum(sum(parts[1:], parts[0]), 0)

@@ -14,7 +14,7 @@ HIGH_PASS, HIGH_PASS_WIDTH = 0.5, 1.5  # So much of the light that is slower tha
 
 # Steps, as multiples of those of expectation maximisation, which are safe and slow.
 FLOW_STEP, DEPTH_STEP, ALIGN_MOMENTUM = 4.0, 6.0, 0.3
-ALBEDO_STEP, RELIEF_STEP, MOMENTUM = 1.2, 3.5, 0.6
+ALBEDO_STEP, RELIEF_STEP, MOMENTUM = 1.2, 5.0, 0.6
 OLD_RATE = 0.5  # Of a new surface's steps, for one that is long known. Less pools more frames.
 INERTIA = 0.4  # Of a velocity is the last frame's.
 
@@ -25,7 +25,7 @@ DEPTH_WIDTH, FLAT_WIDTH = 1.2, 1.5  # And these share their relief.
 # The prior, in deviations of a pixel's photon noise.
 OUTLINE, KNEE = 0.8, 0.1  # Total variation of the albedo, rounded off below the knee.
 SPARSITY = 0.15  # On pixels that are dimmer than their surface.
-FLATTENING = 0.1  # Of the way to the neighbours' depth, in each step.
+FLATTENING = 0.3  # Of the way to the neighbours' depth, in each step.
 
 # Which pixels are followed.
 RIM, RIM_WIDTH = 0.03, 1.3  # Those that so much blurred surface reaches: it may move two pixels.
