@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -145,12 +146,13 @@ class Capture:
 
 
 def subsample(capture: Capture, scan: int) -> Capture:
-    """Keeps `scan` x `scan` points of a grid, edges included, and remembers the full grid.
+    """Keeps `scan` x `scan` points, edges included, and remembers the full grid.
 
-    The indices on an axis of n points are floor(linspace(0, n - 1, scan) + 0.5).
+    The indices on a grid's axis of n points are floor(linspace(0, n - 1, scan) + 0.5). A list keeps
+    those nearest to such a grid. Pairs that share their spots keep so many lit and seen spots.
     """
     if not capture.is_grid:
-        raise InputError(f"A scan size needs a grid, but this is {capture.layout}; leave it out.")
+        return _subsample_list(capture, scan)
     shape = capture.histograms.shape[:2]
     scan = check_count("scan", scan, 2, min(shape))
     keep = np.ix_(*[np.floor(np.linspace(0, n - 1, scan) + 0.5).astype(int) for n in shape])
@@ -161,6 +163,23 @@ def subsample(capture: Capture, scan: int) -> Capture:
         laser=capture.laser[keep],
         full_axes=capture.full_axes or grid_axes(capture),
     )
+
+
+def _subsample_list(capture: Capture, scan: int) -> Capture:
+    both = np.stack([capture.laser, capture.sensor])
+    counts = [len(np.unique(points, axis=0)) for points in both]
+    scan = check_count("scan", scan, 2, max(math.isqrt(max(counts)), 2))
+    keep = np.ones(len(capture.histograms), bool)
+    for points in both if max(counts) < len(keep) else [both.mean(axis=0)]:
+        spots, which = np.unique(points[:, :2], axis=0, return_inverse=True)
+        grid = (wall_grid(1.0, (scan, scan))[..., :2] + 0.5) * np.ptp(spots, axis=0) + spots.min(
+            axis=0
+        )
+        nearest = [np.argmin(((spots - place) ** 2).sum(axis=1)) for place in grid.reshape(-1, 2)]
+        keep &= np.isin(which.ravel(), nearest)
+    kept = {name: getattr(capture, name)[keep] for name in ("histograms", "sensor", "laser")}
+    x, y = np.stack([both.min(axis=(0, 1)), both.max(axis=(0, 1))]).T[:2]
+    return dataclasses.replace(capture, **kept, full_axes=capture.full_axes or (x, y))
 
 
 def thin(capture: Capture, fraction: float, *, seed: int = 0) -> Capture:

@@ -46,7 +46,14 @@ PREPARING = {
     "crop": "=false",
     "min_significance": "=1e9",
 }
-ELSEWHERE = {"out", "method", "refine", "iterations", "tune"}  # Each has a test of its own.
+ELSEWHERE = {
+    "out",
+    "method",
+    "refine",
+    "iterations",
+    "tune",
+    "shard",
+}  # Each has a test of its own.
 OTHER_VALUE = {"faintest": 0.9, "snr": 3.0, "wavelength": 0.5, "likelihood": "poisson"}
 
 

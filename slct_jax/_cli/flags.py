@@ -38,6 +38,7 @@ class Command(NamedTuple):
         flags: those that --help shows.
         more: titled groups that only --helpfull shows.
         parameter: how to parse the methods' parameters, if it takes them.
+        draws: whether it wants `save_picture` made ready, under "draw" in its values.
     """
 
     run: Callable[[list[str], dict[str, Any]], int]
@@ -46,6 +47,7 @@ class Command(NamedTuple):
     flags: tuple[Flag, ...]
     more: tuple[tuple[str, tuple[Flag, ...]], ...] = ()
     parameter: Callable[[str], Any] | None = None
+    draws: bool = False
 
 
 def numbers(text: str) -> tuple[float, ...]:

@@ -1,5 +1,6 @@
 """Dispatches to a command, and turns refusals and interruptions into one line each."""
 
+import contextlib
 import gc
 import io
 import os
@@ -9,7 +10,8 @@ from collections.abc import Sequence
 
 from slct_jax._cli import captures, reconstruct, simulate, studies, video
 from slct_jax._cli.flags import help_text, parse
-from slct_jax._cli.runtime import heal_cache
+from slct_jax._cli.painter import painter
+from slct_jax._cli.runtime import OWN_PROCESS, heal_cache
 from slct_jax._cli.terminal import SHOWN, complain
 from slct_jax._errors import InputError, InputWarning, check_choice
 from slct_jax._version import __version__
@@ -31,6 +33,7 @@ _HELP = ("--help", "-h", "-help", "--helpshort", "--helpfull")
 def run() -> int:
     """`main` as a process of its own, where little of what imports and tracing make is garbage."""
     gc.set_threshold(200_000)
+    OWN_PROCESS.set()
     status = main()
     gc.freeze()  # Or leaving would search all of it again.
     return status
@@ -83,6 +86,8 @@ def _dispatch(arguments: list[str]) -> int:
     else:
         command = COMMANDS[check_choice("The command", name, COMMANDS)]
         if not set(rest) & set(_HELP):
-            return command.run(*parse(name, command, rest))
+            with painter() if command.draws else contextlib.nullcontext() as draw:
+                files, values = parse(name, command, rest)
+                return command.run(files, values | {"draw": draw})
         print(help_text(name, command, "--helpfull" in rest))
     return 0

@@ -7,7 +7,7 @@ from typing import Any
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import inputs_of, keywords, one_file, outputs, read_capture
-from slct_jax._cli.runtime import preload_plotting, start_jax
+from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import complain, progress_bar, report_read, report_result, say
 from slct_jax._errors import InputError
 from slct_jax._files import check_output, refusing_damage
@@ -55,15 +55,13 @@ def _reconstruct_one(name: str, out: Path, picture: Path, values: dict[str, Any]
             start = slct_jax.prepare(capture, **options), slct_jax.Params(**parameters)
             tuning = slct_jax.tune(*start, iterations=count, progress=progress)
         parameters = tuning.params._asdict()
-    plotting = preload_plotting()
     with progress_bar("reconstructing", "refining") as progress:
         settings = {"iterations": count, "progress": progress, **options, **parameters}
         result = slct_jax.reconstruct(
             capture, values["method"], refine=values["refine"], **settings
         )
-    plotting.join()
     slct_jax.save_result(result, out)
-    slct_jax.save_picture(result, picture)
+    values["draw"](result, picture)
     report_read(name, capture)
     if values["tune"]:
         first, best = tuning.losses[0], tuning.losses.min()
@@ -128,6 +126,7 @@ RECONSTRUCT = Command(
     ),
     (*flags.LOADING_GROUPS, flags.PREPARING_GROUP),
     parameter=float,
+    draws=True,
 )
 EXPORT = Command(
     _export,

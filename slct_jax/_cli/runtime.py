@@ -1,7 +1,6 @@
 """Process-wide settings that only the command may make; importing the library makes none."""
 
 import contextlib
-import importlib
 import os
 import re
 import threading
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from slct_jax._errors import InputError
 
+OWN_PROCESS = threading.Event()  # Set if nothing but one command runs in this process.
 _CACHE_BYTES = 2**28  # A few hundred programs.
 _CACHE_FAULT = re.compile(
     r"Error (?:reading|writing) persistent compilation cache entry for '(\w+)'"
@@ -34,6 +34,13 @@ def start_jax() -> None:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             prune_cache(folder, _CACHE_BYTES)
+    kept = jax.config.values["jax_compilation_cache_dir"]
+    if OWN_PROCESS.is_set() and kept and "://" not in kept:
+        from slct_jax._numerics.programs import keep_in
+
+        with contextlib.suppress(OSError):
+            Path(kept).mkdir(mode=0o700, parents=True, exist_ok=True)
+        keep_in(Path(kept))
 
 
 def prune_cache(folder: Path, limit: int) -> None:
@@ -55,10 +62,3 @@ def heal_cache(warning: str) -> bool:
             ):
                 path.unlink()
     return fault is not None
-
-
-def preload_plotting() -> threading.Thread:
-    """Imports Matplotlib on another thread. Join it before drawing."""
-    thread = threading.Thread(target=importlib.import_module, args=("matplotlib.figure",))
-    thread.start()
-    return thread

@@ -120,7 +120,7 @@ def _skipping_damage(paths: Iterable[str | Path], reader: FrameReader) -> Iterat
 def _shown(results: Iterable["Result"], picture: Path) -> Iterator["Result"]:
     """Redraws the picture for each. Its colours span all the depths that are searched."""
     from slct_jax._results.film import Scales, draw_frame
-    from slct_jax._results.result import white_level
+    from slct_jax._results.maps import white_level
 
     white = 0.0
     for number, result in enumerate(results):

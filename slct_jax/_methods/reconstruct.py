@@ -108,7 +108,7 @@ def unused_options(method: str, capture: Capture) -> tuple[str, ...]:
     """The options of the exact operators, if the method works on the light cone instead."""
     cone = METHODS[method].takes is not Takes.ANY
     if cone or (method == "fbp" and operator_name(capture) == "chirp"):
-        return ("band", "crop")
+        return ("band", "crop", "shard")
     return ("crop",) if method == "fbp" else ()
 
 

@@ -3,14 +3,17 @@
 import numpy as np
 
 from slct_jax._numerics.arrays import on_device, round_up
+from slct_jax._prepare.condense import find_condenser
 from slct_jax._prepare.memory import check_memory
 from slct_jax._prepare.model import Band, build_model
 from slct_jax._prepare.observer import make_problem
 from slct_jax._prepare.operators import operator_name
 from slct_jax._prepare.plan import Plan
+from slct_jax._prepare.preview import some_voxels
 from slct_jax._prepare.spectrum import USUAL_POINTS
 from slct_jax._solver.problem import Problem
 from slct_jax._transport.base import Voxels
+from slct_jax._transport.sharding import sharded
 
 # A voxel is modelled as a point, which holds for bands at least this share of a pixel and a bin.
 _WIDTH_PER_PITCH, _WIDTH_PER_BIN = 0.4, 0.7
@@ -53,9 +56,15 @@ def direct_problem(plan: Plan, band: Band | None = None) -> Problem:
     side = max(len(plan.x), len(plan.y))
     check_memory(_RESULT_BYTES * len(z) * len(plan.x) * len(plan.y), side, growth=3)
     rows, columns = _covering(plan, "x"), _covering(plan, "y")
-    box, name = Voxels(plan.x[rows], plan.y[columns], z), operator_name(plan.capture)
-    support = plan.preview.support(box) if plan.options.crop and name == "pairs" else None
-    model = build_model(plan.capture, plan.record, box, plan.optics, band, support)
+    box, seen = Voxels(plan.x[rows], plan.y[columns], z), plan.preview
+    lit = seen.positions() if plan.options.crop else some_voxels(box)
+    condenser = find_condenser(plan.capture, lit, thickness)
+    nodes = condenser.capture(plan.capture) if condenser else plan.capture
+    name = operator_name(nodes)
+    support = seen.support(box) if plan.options.crop and name == "pairs" else None
+    model = build_model(plan.capture, plan.record, box, plan.optics, band, support, condenser)
+    if plan.options.shard:
+        model = model._replace(operator=sharded(model.operator))
     frame = model.frame._replace(
         x=on_device(plan.x),
         y=on_device(plan.y),
@@ -65,6 +74,7 @@ def direct_problem(plan: Plan, band: Band | None = None) -> Problem:
     )
     names = ("band", "band_slope", "band_tilt", "box_left", "box_right", "box_bottom", "box_top")
     chosen = dict(zip(names, map(float, (*band, *box.x[[0, -1]], *box.y[[0, -1]])), strict=True))
+    chosen["fitted_points"] = nodes.sensor[..., 0].size
     model = model._replace(frame=frame, sampling=model.sampling._replace(counted=counted))
     likelihood = "poisson" if counted else "gaussian"
     return make_problem(plan, model, "slct", {"operator": name, "likelihood": likelihood, **chosen})

@@ -9,6 +9,7 @@ from slct_jax._capture import MIN_BINS, Capture, range_step
 from slct_jax._errors import InputError
 from slct_jax._numerics.arrays import on_device, round_up
 from slct_jax._numerics.pytrees import pytree
+from slct_jax._prepare.condense import Condenser
 from slct_jax._prepare.operators import build_operator, echo_ranges, legs, operator_name
 from slct_jax._prepare.record import Record
 from slct_jax._response import with_tail
@@ -54,6 +55,7 @@ class BandSampling(NamedTuple):
         ranges: of the samples.
         tilt: their weights.
         width: of the band.
+        condenser: what sums a large scan down first, if anything does.
         counted: whether the band only smooths, and the likelihood is Poisson's.
     """
 
@@ -63,16 +65,19 @@ class BandSampling(NamedTuple):
     ranges: Float[np.ndarray, "time 1"]
     tilt: Float[np.ndarray, "time 1"]
     width: float
+    condenser: Condenser | None = None
     counted: bool = False
 
-    def observe(self, _: Capture, record: Record) -> tuple[dict[str, Any], dict[str, float]]:
+    def observe(self, capture: Capture, record: Record) -> tuple[dict[str, Any], dict[str, float]]:
         """The observation in a `Problem`, with weighted data of at most 1, and its settings."""
-        record = record.between(*self.window).rebinned(int(self.pooling))
+        record = record.between(*self.window)
+        record = self.condenser.record(capture, record) if self.condenser else record
+        record = record.rebinned(int(self.pooling))
         # A sample's weight falls to 0 where the filter reaches past the edge of what was measured.
         opens = np.maximum(record.opens + GATE_SETTLING + self.width, record.ranges[0])
         closes = np.minimum(record.closes - GATE_SETTLING - self.width, record.ranges[-1])
         inside = np.minimum(self.ranges - opens, closes - self.ranges) / (2 * self.width)
-        weight = np.clip(inside, 0, 1) * record.scanned * self.tilt
+        weight = np.clip(inside, 0, 1) * (record.scanned * record.trust) * self.tilt
         data, noise = self.filter @ record.counts.T, self.filter @ record.noise.T
         sums = self.filter.sum(axis=1, keepdims=True)
         data = data - record.ambient * sums if self.counted else data
@@ -107,8 +112,10 @@ def build_model(
     optics: Optics,
     band: Band,
     support: Bool[np.ndarray, "z x y"] | None = None,
+    condenser: Condenser | None = None,
 ) -> Model:
     """The model for these voxels and the record's bins. `support` may leave some voxels out."""
+    capture = condenser.capture(capture) if condenser else capture
     (first, last), least = echo_ranges(capture, voxels), MIN_BINS * record.step
     first, last = first - max(_LEAD * band.width, least), last + max(_LAG * band.width, least)
     record = record.at(np.arange(0)).between(first, last)
@@ -127,7 +134,9 @@ def build_model(
     return Model(
         build_operator(name, capture, voxels, timing, optics.falloff, gain, support),
         Frame(*map(on_device, (*voxels, gain))),  # type: ignore[arg-type]
-        BandSampling(window, pooling, matrix.astype(np.float32), ranges, tilt, band.width),
+        BandSampling(
+            window, pooling, matrix.astype(np.float32), ranges, tilt, band.width, condenser
+        ),
     )
 
 

@@ -42,6 +42,7 @@ class Options(NamedTuple):
     min_significance: Annotated[float, About("echo over noise below which nothing is shown")] = 1.5
     x: Across = None
     y: Up = None
+    shard: Annotated[bool, About("share the operator's frequencies among all devices")] = False
 
 
 def checked_options(values: Mapping[str, Any]) -> Options:

@@ -4,6 +4,7 @@ A back-projection alone will not do: on a sparse scan, a bright object's arcs ou
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,10 @@ from jaxtyping import Bool, Float
 
 from slct_jax._capture import MIN_BINS, Capture
 from slct_jax._numerics.arrays import Scalar, Volume, round_up
+from slct_jax._numerics.programs import ahead
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.stencils import blur_volume
+from slct_jax._prepare.condense import find_condenser
 from slct_jax._prepare.model import GATE_SETTLING, Band, Optics, build_model
 from slct_jax._prepare.noise import moving_mean, rise_noise
 from slct_jax._prepare.operators import operator_name
@@ -35,6 +38,8 @@ _WIDTH_PER_PITCH, _DEPTH_PER_WIDTH = 0.35, 1.3  # The coarsest voxels that still
 _DEVIATIONS, _SPARSITY = 4.0, 0.03
 # An object is at least this share of the brightest, after a steep tilt has made up for distance.
 _FAINTEST, _TILT = 0.06, 1.5
+_SOME_VOXELS = 64  # Enough to tell how far a scan can be summed down.
+_LENIENCE = 1.5  # A preview need only place an object, so its scan is summed down further.
 _MARGIN = 2  # Coarse voxels around the objects.
 _SUPPORT_FAINTEST, _SUPPORT_MARGIN = 0.02, 1.5  # The same for voxels that may hold anything.
 _CLOSEST = 0.05  # Of the wall's size, or of the record. Nearer voxels outshine all others.
@@ -68,6 +73,10 @@ class Preview(NamedTuple):
         margin = _MARGIN * (centres[1] - centres[0])
         return float(max(seen[0] - margin, centres[0])), float(min(seen[-1] + margin, centres[-1]))
 
+    def positions(self) -> Float[np.ndarray, "n 3"]:
+        """The x, y and z of some voxels of the objects."""
+        return some_voxels(self.voxels, self.brightness >= _FAINTEST * self.brightness.max())
+
     def support(self, voxels: Voxels) -> Bool[np.ndarray, "z x y"]:
         """Which of these voxels lie near anything that was seen, however faint."""
         near = self.brightness >= _SUPPORT_FAINTEST * self.brightness.max()
@@ -76,6 +85,15 @@ class Preview(NamedTuple):
             close = np.abs(coarse[:, None] - fine) <= _SUPPORT_MARGIN * (coarse[1] - coarse[0])
             near = np.tensordot(np.float32(near), np.float32(close), (0, 0)) > 0
         return near
+
+
+def some_voxels(
+    voxels: Voxels, among: Bool[np.ndarray, "z x y"] | None = None
+) -> Float[np.ndarray, "n 3"]:
+    """The x, y and z of a fixed random choice of them."""
+    chosen = math.prod(voxels.shape) if among is None else np.flatnonzero(among)
+    k, i, j = np.unravel_index(np.random.default_rng(0).choice(chosen, _SOME_VOXELS), voxels.shape)
+    return np.column_stack([voxels.x[i], voxels.y[j], voxels.z[k]])
 
 
 def make_preview(
@@ -90,12 +108,17 @@ def make_preview(
     closest = _CLOSEST * max(np.ptp(x), np.ptp(y))
     near, far = depth or _searchable(record, closest, aside(capture, axes))
     voxels, band = preview_band(x, y, (near, far), max(optics.finest, record.step))
-    if operator_name(capture) != "chirp" and len(record.scanned) > _MOST_PAIRS:
-        capture, record = _some_points(capture, record)
-    model = build_model(capture, record, voxels, optics, band)
+    condenser = find_condenser(capture, some_voxels(voxels), _LENIENCE * band.width)
+    nodes = condenser.capture(capture) if condenser else capture
+    if (
+        not (operator_name(nodes) == "chirp" and nodes.is_grid)
+        and len(record.scanned) > _MOST_PAIRS
+    ):
+        (capture, record), condenser = _some_points(capture, record), None
+    model = build_model(capture, record, voxels, optics, band, None, condenser)
     observation, _ = model.sampling.observe(capture, record)
-    seen = _reconstruct(Problem(operator=model.operator, frame=None, **observation))
-    significance, fit, brightness = jax.device_get(seen)
+    problem = Problem(operator=model.operator, frame=None, **observation)
+    significance, fit, brightness = jax.device_get(ahead(_reconstruct, (), problem).call(problem))
     return Preview(float(significance), jax.tree.map(float, fit), voxels, brightness)
 
 
@@ -146,7 +169,6 @@ def _some_points(capture: Capture, record: Record) -> tuple[Capture, Record]:
     return fewer, record.at(fewer.histograms[..., 0].ravel().astype(np.int64))
 
 
-@jax.jit
 def _reconstruct(problem: Problem) -> tuple[Scalar, Scalars, Volume]:
     scales = measure_scales(problem)
     echo = safe_divide(scales.echo, scales.noise_level).max()

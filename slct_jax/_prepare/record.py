@@ -29,6 +29,7 @@ class Record(NamedTuple):
         ambient: the background in photons per bin and point.
         warnings: what was repaired.
         notes: what was repaired and can hardly matter.
+        trust: each point's weight, where they hold different numbers of histograms.
     """
 
     counts: Float[np.ndarray, "point bin"]
@@ -41,6 +42,7 @@ class Record(NamedTuple):
     ambient: float
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    trust: Float[np.ndarray, " point"] | float = 1.0
 
     @property
     def step(self) -> float:

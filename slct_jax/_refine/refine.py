@@ -13,11 +13,11 @@ from slct_jax._prepare.record import Record, make_record
 from slct_jax._prepare.spectrum import fit_spectrum
 from slct_jax._refine import fit, readout, tuning
 from slct_jax._refine.task import make_task
+from slct_jax._results.maps import check_single
 from slct_jax._results.result import Result
-from slct_jax._results.store import check_single
 from slct_jax._solver.loop import Algorithm, Progress, run
 
-REFINEMENT = Algorithm(fit.init, fit.step, readout.finish, ("refine_residual",))
+REFINEMENT = Algorithm(fit.init, fit.step, readout.finish, ("refine_residual",), quick=False)
 _OPTIONS = ("material", "gate", "jitter_seconds", "ambient", "photon_value")
 _LEAST_POINTS = 4  # One is held out, and three fix a point in space.
 

@@ -8,8 +8,8 @@ import numpy as np
 from slct_jax._errors import InputError, check_choice, import_trimesh
 from slct_jax._files import PathLike, replacing
 from slct_jax._numerics.surface import STEEPEST_SLOPE
-from slct_jax._results.result import Result, arrays_of, white_level
-from slct_jax._results.store import check_single
+from slct_jax._results.maps import check_single, white_level
+from slct_jax._results.result import Result, arrays_of
 
 SUFFIXES = (".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
 

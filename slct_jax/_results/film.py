@@ -9,7 +9,8 @@ from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, replacing
-from slct_jax._results.result import Result, white_level
+from slct_jax._results.maps import white_level
+from slct_jax._results.result import Result
 
 _SHADES = 127  # Of grey and of viridis each, with which white fills a GIF's palette.
 _BLACK, _WHITE = 0, _SHADES - 1

@@ -1,7 +1,10 @@
 """Pictures of results. They use Matplotlib's object interface, so no window or global state."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -12,8 +15,10 @@ from matplotlib.image import AxesImage
 
 from slct_jax._files import PathLike
 from slct_jax._plotting import save_figure
-from slct_jax._results.result import Result, white_level
-from slct_jax._results.store import check_single
+from slct_jax._results.maps import check_single, white_level
+
+if TYPE_CHECKING:
+    from slct_jax._results.result import Result
 
 _PANEL, _GAP, _LEFT, _BOTTOM, _TOP, _BAR = 2.3, 0.38, 0.7, 0.5, 0.35, 0.65  # inches
 _LINE = 0.2  # inches
@@ -28,7 +33,11 @@ def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None
     Several labelled results get a row each and one depth scale. The suffix of `path` chooses the
     format: .png, .pdf, .svg and the others that Matplotlib writes.
     """
-    rows = {"": results} if isinstance(results, Result) else dict(results)
+    save_figure(result_figure(results if isinstance(results, Mapping) else {"": results}), path)
+
+
+def result_figure(rows: Mapping[str, Result]) -> Figure:
+    """The figure of `save_picture`."""
     for result in rows.values():
         check_single(result)
     depths = np.concatenate([np.ravel(result.depth) for result in rows.values()])
@@ -74,7 +83,7 @@ def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None
                 beside = place(left + _PANEL + 0.08, bottom, 0.12)
                 figure.colorbar(image, beside, label=_SCALES[title], format="%g")
                 beside.tick_params(labelsize=8)
-    save_figure(figure, path)
+    return figure
 
 
 def show_map(

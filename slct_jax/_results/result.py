@@ -89,12 +89,6 @@ def arrays_of(result: Result) -> dict[str, np.ndarray]:
     return {name: np.asarray(values) for name, values in found.items() if values is not None}
 
 
-def white_level(result: Result) -> float:
-    """The albedo that pictures and meshes show as white: all but the brightest 1 % lie below."""
-    albedo = np.asarray(result.albedo)[np.isfinite(np.asarray(result.depth))]
-    return max(np.quantile(albedo, 0.99), 1e-38) if len(albedo) else 1.0
-
-
 @jax.jit
 def _from_volume(volume: Float[Array, "x y z"], axes: Axes, faintest: float | None) -> Result:
     volume, (x, y, z) = jnp.maximum(volume, 0.0), (1.0 * axis for axis in axes)

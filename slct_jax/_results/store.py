@@ -7,17 +7,12 @@ import numpy as np
 
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, refusing_damage, writing_hdf5
+from slct_jax._results.maps import check_single
 from slct_jax._results.result import ARRAYS, Result, arrays_of
 from slct_jax._version import __version__
 
 FORMAT_VERSION = 1
 _MAX_VALUES = 2**31
-
-
-def check_single(result: Result) -> None:
-    """Refuses the stacked output of `vmap`, which no file or picture holds."""
-    if np.ndim(result.volume) != 3:
-        raise InputError("This is a batch of results; pick one: jax.tree.map(lambda a: a[k], all).")
 
 
 def save_result(result: Result, path: PathLike) -> None:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from slct_jax._numerics.programs import ahead
+
 Scalars: TypeAlias = dict[str, Float[Array, ""]]
 History: TypeAlias = dict[str, Float[Array, " iteration"]]
 # Called on the host with the iterations done and their total.
@@ -25,12 +27,14 @@ class Algorithm(NamedTuple):
         step: takes a state; returns the next, and the scalars to record.
         finish: takes the last state; returns the output.
         recorded: the names of those scalars.
+        quick: whether its compilation takes longer than its run, and is better optimised less.
     """
 
     init: Callable[[Any, Any], Any]
     step: Callable[[Any, Any, Any], tuple[Any, Scalars]]
     finish: Callable[[Any, Any, Any], Any]
     recorded: tuple[str, ...] = ("change", "residual")
+    quick: bool = True
 
 
 def run(
@@ -45,16 +49,23 @@ def run(
     if progress is None:
         return _whole(algorithm, problem, params, iterations)
     progress(0, iterations)
-    state = compiled(algorithm.init, problem, params)
+    # All three compile at once, where the first one's shapes are known before it has run.
+    first = ahead(algorithm.init, (), problem, params, quick=algorithm.quick)
+    shapes = first.output or first.call(problem, params)
+    middle = ahead(
+        _piece, (algorithm,), problem, params, shapes, np.int32(0), quick=algorithm.quick
+    )
+    last = ahead(algorithm.finish, (), problem, params, shapes)
+    state = first.call(problem, params) if first.output else shapes
     history = {name: np.zeros(iterations, np.float32) for name in algorithm.recorded}
     length = int(np.clip(math.ceil(iterations / _LEAST_REPORTS), 1, _PIECE))
     for done in range(0, iterations, length):
         count = min(length, iterations - done)
-        state, piece = _piece(algorithm, problem, params, state, count)
+        state, piece = middle.call(problem, params, state, np.int32(count))
         for name, values in piece.items():
             history[name][done : done + count] = np.asarray(values)[:count]
         progress(done + count, iterations)
-    return compiled(algorithm.finish, problem, params, state), jax.device_put(history)
+    return last.call(problem, params, state), jax.device_put(history)
 
 
 def as_float32(params: Any) -> Any:
@@ -110,7 +121,6 @@ def _whole(algorithm: Algorithm, problem: Any, params: Any, iterations: int) -> 
     return algorithm.finish(problem, params, state), history
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _piece(algorithm: Algorithm, problem: Any, params: Any, state: Any, count: int) -> Any:
     body = _recording(algorithm, problem, params)
     return jax.lax.fori_loop(0, count, body, (state, _blank(algorithm, _PIECE)))

@@ -4,12 +4,14 @@
 
 h_t is the response of sample t to an echo at that range. Echoes are gathered in cells much finer
 than h_t, so that one scatter-add per voxel is as accurate as interpolation and half the work.
-Distances are computed as they are needed, so memory does not grow with points x voxels.
+Distances are computed as they are needed, so memory does not grow with points x voxels. Where
+many pairs share a few spots, as with a detector array, each spot's are computed once.
 """
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,7 +27,9 @@ from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Voxels
 # Cells per period of the highest frequency: rounding to one costs under 1 % in the band.
 _CELLS_PER_PERIOD = 32
 _LEAST_HEIGHT = 1e-3  # Metres. A voxel behind a curved wall sends it almost no light.
+_SHARING, _MOST_TABLE = 4, 2**24  # Pairs to a spot, from which its legs are kept; and their size.
 _Values = Float[Array, " voxel"]
+_Pair = list[Array]
 
 
 @pytree
@@ -33,7 +37,10 @@ _Values = Float[Array, " voxel"]
 class Pairs:
     """Transport from a list of voxels to a list of (laser, sensor) pairs. Lengths are in metres."""
 
-    ends: Float[Array, "point end 3"]  # One end if confocal.
+    spots: tuple[
+        Float[Array, "spot 3"], ...
+    ]  # The laser's and the sensor's; one of them if confocal.
+    which: tuple[Int[Array, " point"] | None, ...]  # Each pair's spot; None if each has its own.
     index: Int[Array, " voxel"]
     position: Float[Array, "3 voxel"]
     gain: Float[Array, " voxel"]
@@ -47,34 +54,47 @@ class Pairs:
         """A u."""
         albedo = volume.ravel()[self.index] * self.gain
 
-        def histogram(ends: Float[Array, "end 3"]) -> Float[Array, " cell"]:
-            cell, weight = self._echoes(ends)
-            return _deposit(self.response.shape[1], cell, weight * albedo)
+        def histogram(pair: _Pair) -> Float[Array, " cell"]:
+            cell, weight = echoes(pair)
+            return _deposit(self.response.shape[1], *_apart(cell, weight * albedo))
 
-        return matmul(self.response, jax.lax.map(jax.checkpoint(histogram), self.ends).T)
+        pairs, echoes = self._echoes()
+        return matmul(self.response, jax.lax.map(jax.checkpoint(histogram), pairs).T)
 
     def adjoint(self, transient: Transient) -> Volume:
         """A^T tau."""
 
         @jax.checkpoint
-        def gathered(ends: Float[Array, "end 3"], row: Float[Array, " cell"]) -> _Values:
-            cell, weight = self._echoes(ends)
+        def gathered(pair: _Pair, row: Float[Array, " cell"]) -> _Values:
+            cell, weight = _apart(*echoes(pair))
             return weight * _sample(cell, row)
 
+        pairs, echoes = self._echoes()
         total, _ = jax.lax.scan(
-            lambda total, pair: (total + gathered(*pair), None),
+            lambda total, each: (total + gathered(*each), None),
             jnp.zeros(len(self.index), transient.dtype),
-            (self.ends, matmul(transient.T, self.response)),
+            (pairs, matmul(transient.T, self.response)),
         )
         empty = jnp.zeros(math.prod(self.shape), transient.dtype)
         return empty.at[self.index].add(total * self.gain).reshape(self.shape)
 
-    def _echoes(self, ends: Float[Array, "end 3"]) -> tuple[_Values, _Values]:
-        """Each voxel's position in cells, and its weight, for one pair."""
-        legs = [self._leg(end) for end in ends]
-        (out, out_weight), (back, back_weight) = legs[0], legs[-1]
-        cell = ((out + back) / 2 - self.first_cell) / self.cell_size
-        return jnp.clip(cell, 0, self.response.shape[1] - 1), out_weight * back_weight
+    def _echoes(self) -> tuple[_Pair, Callable[[_Pair], tuple[_Values, _Values]]]:
+        """What to loop over, and from one of those each voxel's cell and weight."""
+        ends = list(zip(self.spots, self.which, strict=True))
+        tables = [
+            None if which is None else _apart(*jax.vmap(self._leg)(spots)) for spots, which in ends
+        ]
+
+        def echoes(pair: _Pair) -> tuple[_Values, _Values]:
+            legs = [
+                self._leg(end) if table is None else (table[0][end], table[1][end])
+                for end, table in zip(pair, tables, strict=True)
+            ]
+            (out, out_weight), (back, back_weight) = legs[0], legs[-1]
+            cell = ((out + back) / 2 - self.first_cell) * (1 / self.cell_size)
+            return jnp.clip(cell, 0, self.response.shape[1] - 1), out_weight * back_weight
+
+        return [spots if which is None else which for spots, which in ends], echoes
 
     def _leg(self, point: Float[Array, " 3"]) -> tuple[_Values, _Values]:
         x, y, z = (self.position[axis] - point[axis] for axis in range(3))
@@ -82,6 +102,11 @@ class Pairs:
         distance = jnp.sqrt(x * x + y * y + height * height)
         power, cosines = (round(exponent / 2) for exponent in self.falloff)
         return distance, height**cosines / distance ** (power + cosines)
+
+
+def _apart(first: Array, second: Array) -> tuple[Array, Array]:
+    """Keeps XLA from fusing these into a scatter or a gather, where it would not vectorise them."""
+    return jax.lax.optimization_barrier((first, second))
 
 
 # Rounding to a cell has no derivative of its own, so these two give that of a smooth response.
@@ -139,11 +164,14 @@ def build_pairs(
     response[:, [0, -1]] = 0  # These two cells collect every echo outside the record.
 
     used = np.flatnonzero(np.ones(voxels.shape) if support is None else support)
+    used = np.random.default_rng(0).permutation(used)  # Neighbours would wait for one cell in turn.
     index = np.pad(used, (0, round_up(len(used), 2048) - len(used)))
     k, i, j = np.unravel_index(index, voxels.shape)
     ends = [laser] if np.abs(laser - sensor).max() < SAME_POINT else [laser, sensor]
+    shared = [_shared(points, len(index)) for points in ends]
     return Pairs(
-        ends=on_device(np.stack(ends, axis=1)),
+        spots=tuple(on_device(spots) for spots, _ in shared),
+        which=tuple(jax.device_put(which) for _, which in shared),
         index=jax.device_put(index.astype(np.int32)),
         position=on_device([voxels.x[i], voxels.y[j], voxels.z[k]]),
         gain=on_device(gain[k] * (np.arange(len(index)) < len(used))),
@@ -153,3 +181,12 @@ def build_pairs(
         shape=voxels.shape,
         falloff=falloff,
     )
+
+
+def _shared(
+    points: Float[np.ndarray, "point 3"], voxels: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The distinct spots and each point's index among them, if they are few; else the points."""
+    spots, which = np.unique(points, axis=0, return_inverse=True)
+    few = len(spots) * _SHARING <= len(points) and len(spots) * voxels <= _MOST_TABLE
+    return (spots, which.ravel().astype(np.int32)) if few else (points, None)

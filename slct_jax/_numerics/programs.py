@@ -1,0 +1,151 @@
+"""Compiles programs side by side and keeps them, for a process that runs one command and ends.
+
+JAX's own cache must trace and lower a program to find it, which takes longer than a reconstruction.
+These are found by their function's name and their arguments' shapes. Unless the command has called
+`keep_in`, `ahead` is only `jax.jit`.
+"""
+
+import concurrent.futures
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib.version
+
+from slct_jax._errors import InputError
+from slct_jax._files import replacing
+
+# On the CPU these compile three times as fast, and what they make runs under a tenth slower.
+_QUICK = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # Later releases of XLA have dropped it.
+_LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
+
+
+class Program(NamedTuple):
+    """A function that may still be compiling, and the shapes of its output if they are known."""
+
+    call: Callable[..., Any]
+    output: Any = None
+
+
+class _Store:
+    """A folder of programs."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.programs = folder, dict[str, Program]()
+        self.threads = concurrent.futures.ThreadPoolExecutor(os.cpu_count())
+        self.lock, self.compiling = threading.Lock(), 0
+        sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+        machine = platform.node(), jax.devices()[0].device_kind, jaxlib.version.__version__
+        flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
+        code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+        self.origin = repr((code, machine, jax.__version__, flags))
+
+    def find(self, function: Any, static: tuple[Any, ...], arguments: Any, quick: bool) -> Program:
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = [(leaf.shape, str(leaf.dtype)) for leaf in map(_abstract, leaves)]
+        names = [_name(part) for part in jax.tree.leaves((function, static))]
+        key = hashlib.sha256(repr((self.origin, names, structure, shapes)).encode()).hexdigest()
+        if key not in self.programs:
+            path = self.folder / f"slct-{key}-cache"
+            self.programs[key] = _read(path) or self._compile(
+                function, static, arguments, quick, path
+            )
+        return self.programs[key]
+
+    def _compile(
+        self, function: Any, static: Any, arguments: Any, quick: bool, path: Path
+    ) -> Program:
+        from jax.experimental.serialize_executable import serialize
+
+        lowered = jax.jit(functools.partial(function, *static)).lower(*arguments)
+
+        def work() -> Any:
+            with self._bypassing_jax_cache():
+                compiled = _compiled(lowered, quick and jax.default_backend() == "cpu")
+            # The store only saves time.
+            with contextlib.suppress(InputError, ValueError), replacing(path) as scratch:
+                scratch.write_bytes(pickle.dumps(serialize(compiled)))
+            return compiled
+
+        done = self.threads.submit(work)
+        return Program(lambda *values: done.result()(*values), lowered.out_info)
+
+    @contextlib.contextmanager
+    def _bypassing_jax_cache(self) -> Iterator[None]:
+        """A program that came from there could not be stored again."""
+        with self.lock:
+            self.compiling += 1
+            jax.config.update(_LEAST_TIME, float("inf"))
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.compiling -= 1
+                if not self.compiling:
+                    jax.config.update(_LEAST_TIME, 0)
+
+
+_stores: list[_Store] = []
+
+
+def keep_in(folder: Path) -> None:
+    """From now on, programs are kept in this folder. Like JAX's cache, it must be trusted."""
+    _stores[:] = [_Store(folder)]
+
+
+def ahead(function: Any, static: tuple[Any, ...], *arguments: Any, quick: bool = True) -> Program:
+    """Starts to compile `function(*static, *arguments)`. A `quick` one is optimised less.
+
+    The function and `static` must be known by their names: functions of a module, or text.
+    """
+    if _stores and not any(_is_shared(leaf) for leaf in jax.tree.leaves(arguments)):
+        return _stores[0].find(function, static, arguments, quick)
+    return Program(functools.partial(_jitted(function, len(static)), *static))
+
+
+@functools.cache
+def _jitted(function: Any, count: int) -> Any:
+    return jax.jit(function, static_argnums=tuple(range(count)))
+
+
+def _is_shared(leaf: Any) -> bool:
+    """Whether this lies on several devices."""
+    return isinstance(leaf, jax.Array) and len(leaf.devices()) > 1
+
+
+def _abstract(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+
+
+def _name(part: Any) -> str:
+    return str(part) if isinstance(part, str | bool) else f"{part.__module__}.{part.__qualname__}"
+
+
+def _compiled(lowered: Any, quick: bool) -> Any:
+    for options in (_QUICK | _OLD_EMITTERS, _QUICK) if quick else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
+    return lowered.compile()
+
+
+def _read(path: Path) -> Program | None:
+    """One that this user's earlier command wrote, unless it was cut off."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    with contextlib.suppress(Exception):
+        if not hasattr(os, "getuid") or path.stat().st_uid == os.getuid():
+            code, inputs, outputs = pickle.loads(path.read_bytes())
+            compiled = deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.devices()[:1]
+            )
+            return Program(compiled, compiled.out_info)
+    return None
