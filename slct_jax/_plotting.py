@@ -19,4 +19,5 @@ def save_figure(figure: Figure, path: PathLike, dpi: int = 150) -> None:
     """Writes a figure in the format that the suffix of `path` names."""
     kind = check_picture_name(path)
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=kind, dpi=dpi)
+        quick = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        figure.savefig(scratch, format=kind, dpi=dpi, **quick)  # type: ignore[arg-type]

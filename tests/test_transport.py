@@ -113,7 +113,7 @@ def test_the_gradient_for_a_wall_point_is_that_of_the_explicit_sum(name):
     k, i, j = np.nonzero(volume)
     positions = np.stack([VOXELS.x[i], VOXELS.y[j], VOXELS.z[k]], axis=1)
     probe = np.float32(np.sin(np.arange(130) / 4)[:, None] * np.ones(20))
-    nudge = 1e-5 * np.random.default_rng(0).standard_normal(operator.ends.shape)
+    nudge = 1e-5 * np.random.default_rng(0).standard_normal((20, len(operator.spots), 3))
 
     def explicit(sign):
         ends = laser + sign * nudge[:, 0], sensor + sign * nudge[:, -1]
@@ -123,6 +123,6 @@ def test_the_gradient_for_a_wall_point_is_that_of_the_explicit_sum(name):
         lambda moved: (moved.forward(volume) * probe).sum(),
         lambda moved: (moved.adjoint(probe) * volume).sum(),
     ):
-        slope = jax.grad(product, allow_int=True)(operator).ends
+        slope = np.stack(jax.grad(product, allow_int=True)(operator).spots, axis=1)
         found = (np.asarray(slope) * nudge).sum(axis=(1, 2))
         assert relative_error(found, (explicit(1) - explicit(-1)) / 2) < 0.03

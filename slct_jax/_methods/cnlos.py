@@ -148,7 +148,7 @@ ALGORITHMS = {
 
 def _run(job: Job) -> Result:
     problem = cone_problem(job.plan, peak=DATA_PEAK)
-    return run_to_result(ALGORITHMS[job.params.domain], problem, *job[1:])
+    return run_to_result(ALGORITHMS[job.params.domain], problem, *job[1:4])
 
 
 CNLOS = Method(_run, CnlosParams, Takes.CONFOCAL, 200)

@@ -18,12 +18,13 @@ class Takes(enum.Enum):
 
 
 class Job(NamedTuple):
-    """One run of a method."""
+    """One run of a method. `is_given` says whether the user chose the iterations."""
 
     plan: Plan
     params: Any
     iterations: int
     progress: Progress | None
+    is_given: bool = True
 
 
 class Method(NamedTuple):

@@ -51,7 +51,7 @@ def reconstruct(
     """
     options, params, count = checked_settings(method, iterations, settings)
     plan = make_plan(suited_to(method, check_capture(capture)), options)
-    job = Job(plan, params, count, progress)
+    job = Job(plan, params, count, progress, iterations is not None)
     result = _empty(plan) if plan.is_empty else METHODS[method].run(job)
     volume = np.asarray(result.volume)
     if not np.isfinite(volume).all():

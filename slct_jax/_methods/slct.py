@@ -53,16 +53,18 @@ def _lasso_finish(problem: Problem, _: LassoParams, state: _LassoState) -> Resul
 
 
 def _run_default(job: Job) -> Result:
-    return run_to_result(slct.SLCT, direct_problem(job.plan), *job[1:])
+    problem = direct_problem(job.plan)
+    count = job.iterations if job.is_given else slct.usual_iterations(problem)
+    return run_to_result(slct.SLCT, problem, job.params, count, job.progress)
 
 
 def _run_paper(job: Job) -> Result:
-    return run_to_result(paper.PAPER, cone_problem(job.plan), *job[1:])
+    return run_to_result(paper.PAPER, cone_problem(job.plan), *job[1:4])
 
 
 def _run_lasso(job: Job) -> Result:
     lasso = Algorithm(_lasso_init, _lasso_step, _lasso_finish)
-    return run_to_result(lasso, direct_problem(job.plan), *job[1:])
+    return run_to_result(lasso, direct_problem(job.plan), *job[1:4])
 
 
 DEFAULT = Method(_run_default, Params, Takes.ANY, slct.ITERATIONS)

@@ -133,7 +133,7 @@ ALGORITHMS = {
 
 def _run(job: Job) -> Result:
     problem = cone_problem(job.plan, raw=job.params.likelihood == "poisson")
-    return run_to_result(ALGORITHMS[job.params.likelihood], problem, *job[1:])
+    return run_to_result(ALGORITHMS[job.params.likelihood], problem, *job[1:4])
 
 
 SPIRAL = Method(_run, SpiralParams, Takes.CONFOCAL, 20)

@@ -142,7 +142,7 @@ def _run(job: Job) -> Result:
     operator = HighPassed(problem.operator, on_device(high_pass), problem.data, photons)
     data, noise = (on_device(high_pass @ np.asarray(v)) for v in (problem.data, problem.noise))
     problem = dataclasses.replace(problem, operator=operator, data=data, noise=noise)
-    return run_to_result(Algorithm(_init, _step, _finish), problem, *job[1:])
+    return run_to_result(Algorithm(_init, _step, _finish), problem, *job[1:4])
 
 
 SSCR = Method(_run, SscrParams, Takes.ANY, 3)

@@ -23,8 +23,10 @@ import jaxlib.version
 from slct_jax._errors import InputError
 from slct_jax._files import replacing
 
-# On the CPU these compile three times as fast, and what they make runs under a tenth slower.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# How far XLA optimises on the CPU. The first compiles ten times as fast as the last, and suits a
+# short run of matrix products. The second compiles three times as fast, and runs a tenth slower.
+HASTY, QUICK, THOROUGH = 0, 1, 2
+_MOST_HASTY = 2**24  # Values in the arguments. With more, the run outweighs the compilation.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # Later releases of XLA have dropped it.
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 
@@ -49,7 +51,7 @@ class _Store:
         code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
         self.origin = repr((code, machine, jax.__version__, flags))
 
-    def find(self, function: Any, static: tuple[Any, ...], arguments: Any, quick: bool) -> Program:
+    def find(self, function: Any, static: tuple[Any, ...], arguments: Any, effort: int) -> Program:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = [(leaf.shape, str(leaf.dtype)) for leaf in map(_abstract, leaves)]
         names = [_name(part) for part in jax.tree.leaves((function, static))]
@@ -57,12 +59,12 @@ class _Store:
         if key not in self.programs:
             path = self.folder / f"slct-{key}-cache"
             self.programs[key] = _read(path) or self._compile(
-                function, static, arguments, quick, path
+                function, static, arguments, effort, path
             )
         return self.programs[key]
 
     def _compile(
-        self, function: Any, static: Any, arguments: Any, quick: bool, path: Path
+        self, function: Any, static: Any, arguments: Any, effort: int, path: Path
     ) -> Program:
         from jax.experimental.serialize_executable import serialize
 
@@ -70,13 +72,15 @@ class _Store:
 
         def work() -> Any:
             with self._bypassing_jax_cache():
-                compiled = _compiled(lowered, quick and jax.default_backend() == "cpu")
+                return _compiled(lowered, _options(arguments, effort))
+
+        def write(done: Any) -> None:
             # The store only saves time.
             with contextlib.suppress(InputError, ValueError), replacing(path) as scratch:
-                scratch.write_bytes(pickle.dumps(serialize(compiled)))
-            return compiled
+                scratch.write_bytes(pickle.dumps(serialize(done.result())))
 
         done = self.threads.submit(work)
+        done.add_done_callback(write)
         return Program(lambda *values: done.result()(*values), lowered.out_info)
 
     @contextlib.contextmanager
@@ -102,13 +106,13 @@ def keep_in(folder: Path) -> None:
     _stores[:] = [_Store(folder)]
 
 
-def ahead(function: Any, static: tuple[Any, ...], *arguments: Any, quick: bool = True) -> Program:
-    """Starts to compile `function(*static, *arguments)`. A `quick` one is optimised less.
+def ahead(function: Any, static: tuple[Any, ...], *arguments: Any, effort: int = QUICK) -> Program:
+    """Starts to compile `function(*static, *arguments)`.
 
     The function and `static` must be known by their names: functions of a module, or text.
     """
     if _stores and not any(_is_shared(leaf) for leaf in jax.tree.leaves(arguments)):
-        return _stores[0].find(function, static, arguments, quick)
+        return _stores[0].find(function, static, arguments, effort)
     return Program(functools.partial(_jitted(function, len(static)), *static))
 
 
@@ -127,11 +131,23 @@ def _abstract(leaf: Any) -> Any:
 
 
 def _name(part: Any) -> str:
-    return str(part) if isinstance(part, str | bool) else f"{part.__module__}.{part.__qualname__}"
+    return str(part) if isinstance(part, str | int) else f"{part.__module__}.{part.__qualname__}"
 
 
-def _compiled(lowered: Any, quick: bool) -> Any:
-    for options in (_QUICK | _OLD_EMITTERS, _QUICK) if quick else ():
+def _options(arguments: Any, effort: int) -> list[dict[str, Any]]:
+    """Those to try in turn. The old emitters' scatters take twice as long."""
+    if effort == THOROUGH or jax.default_backend() != "cpu":
+        return []
+    nodes = jax.tree.leaves(arguments, lambda node: hasattr(node, "scatters"))
+    scatters = any(hasattr(node, "scatters") for node in nodes)
+    if scatters or sum(_abstract(leaf).size for leaf in jax.tree.leaves(arguments)) > _MOST_HASTY:
+        effort = QUICK
+    options = {"xla_backend_optimization_level": effort, "xla_llvm_disable_expensive_passes": True}
+    return [options] if scatters else [options | _OLD_EMITTERS, options]
+
+
+def _compiled(lowered: Any, choices: list[dict[str, Any]]) -> Any:
+    for options in choices:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(options)
     return lowered.compile()

@@ -16,11 +16,13 @@ from jaxtyping import Float, Int
 
 from slct_jax._capture import MIN_BINS, SAME_POINT, Capture, scanned_points
 from slct_jax._numerics.pytrees import pytree
-from slct_jax._prepare.noise import photon_value
+from slct_jax._prepare.noise import hidden_noise, photon_value
 from slct_jax._prepare.operators import operator_name
 from slct_jax._prepare.record import Record
 
-_TOLERANCE = 0.3  # Of the band's width, as an RMS. That costs its peak frequency under 5 %.
+# The error's RMS, over the band's width. The first dims its peak frequency by 8 %. Below so many
+# nodes a side, more of them cost little, and the second holds.
+_TOLERANCE, _STRICT, _CHEAP_SIDE = 0.4, 0.25, 64
 _SIDES = (32, 48, 64, 96, 128, 192)  # Nodes. Fewer would alias, and are quick enough anyway.
 _LARGE = 1024  # Points. A smaller scan is quick as it is.
 _NODES_PER_GRID_POINT, _NODES_PER_POINT, _NODES_PER_PAIR = 0.5, 4, 0.75  # The most that still gain.
@@ -75,7 +77,7 @@ class Condenser(NamedTuple):
         np.maximum.at(edges[1], self.node[points], -record.closes[points])
         sums *= (usual / np.maximum(number, 1)).astype(np.float32)[:, None]
         # Neighbours that were interpolated or smoothed share their noise, which then adds up.
-        shared = photon_value(sums[0][number > 0])
+        shared = photon_value(sums[0][number > 0]) * hidden_noise(sums[0][number > 0])
         return record._replace(
             counts=sums[0],
             noise=sums[1] * np.float32(np.sqrt(shared) if shared > _SHARED_NOISE else 1),
@@ -112,7 +114,7 @@ def find_condenser(
         own = _ranges(ends[:, some], *voxels.T)
         theirs = _ranges(condenser.ends.reshape(2, -1, 3)[:, node[some]], *voxels.T)
         error = own - theirs - condenser.shift(ends[:, some], node[some], theirs)
-        if np.sqrt(np.mean(error**2)) < _TOLERANCE * width:
+        if np.sqrt(np.mean(error**2)) < (_STRICT if side < _CHEAP_SIDE else _TOLERANCE) * width:
             return condenser
     return None if capture.is_grid or capture.is_confocal else _reciprocal(capture, line)
 

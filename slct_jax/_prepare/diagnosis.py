@@ -55,10 +55,12 @@ def _wrong_order(plan: Plan) -> str:
     shape = plan.capture.histograms.shape[:-1]
     if len(shape) != 2 or min(shape) < _LEAST_RUNS:
         return ""
+    counts = plan.record.counts.reshape(*shape, -1)
+    small = arrival_times(counts, _SHARES) if max(shape) <= _SOME_RUNS else None
     for axis, name in enumerate("yx"):
-        runs = np.moveaxis(plan.record.counts.reshape(*shape, -1), axis, 0)
+        runs = np.moveaxis(counts if small is None else small, axis, 0)
         first = max(len(runs) - _SOME_RUNS, 0) // 2
-        times = arrival_times(runs[first : first + _SOME_RUNS], _SHARES)
+        times = arrival_times(runs[first : first + _SOME_RUNS], _SHARES) if small is None else runs
         turned = times.copy()
         turned[1::2] = times[1::2, ::-1]
         before, after = (np.median(np.abs(np.diff(t, 2, axis=0))) for t in (times, turned))

@@ -53,7 +53,7 @@ def build_operator(
 def legs(capture: Capture, positions: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "2 n point"]:
     """The distances from each position to each laser point and each sensor point, in metres."""
     ends = np.stack([capture.laser, capture.sensor]).reshape(2, 1, -1, 3)
-    return np.linalg.norm(positions[:, None] - ends, axis=-1)
+    return np.sqrt(sum((positions[:, None, k] - ends[..., k]) ** 2 for k in range(3)))
 
 
 def echo_ranges(capture: Capture, voxels: Voxels) -> tuple[float, float]:

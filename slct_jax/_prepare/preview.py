@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from slct_jax._capture import MIN_BINS, Capture
 from slct_jax._numerics.arrays import Scalar, Volume, round_up
-from slct_jax._numerics.programs import ahead
+from slct_jax._numerics.programs import HASTY, ahead
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.stencils import blur_volume
 from slct_jax._prepare.condense import find_condenser
@@ -39,7 +39,7 @@ _DEVIATIONS, _SPARSITY = 4.0, 0.03
 # An object is at least this share of the brightest, after a steep tilt has made up for distance.
 _FAINTEST, _TILT = 0.06, 1.5
 _SOME_VOXELS = 64  # Enough to tell how far a scan can be summed down.
-_LENIENCE = 1.5  # A preview need only place an object, so its scan is summed down further.
+_LENIENCE = 2  # A preview need only place an object, so its scan is summed down further.
 _MARGIN = 2  # Coarse voxels around the objects.
 _SUPPORT_FAINTEST, _SUPPORT_MARGIN = 0.02, 1.5  # The same for voxels that may hold anything.
 _CLOSEST = 0.05  # Of the wall's size, or of the record. Nearer voxels outshine all others.
@@ -118,7 +118,9 @@ def make_preview(
     model = build_model(capture, record, voxels, optics, band, None, condenser)
     observation, _ = model.sampling.observe(capture, record)
     problem = Problem(operator=model.operator, frame=None, **observation)
-    significance, fit, brightness = jax.device_get(ahead(_reconstruct, (), problem).call(problem))
+    significance, fit, brightness = jax.device_get(
+        ahead(_reconstruct, (), problem, effort=HASTY).call(problem)
+    )
     return Preview(float(significance), jax.tree.map(float, fit), voxels, brightness)
 
 

@@ -54,10 +54,14 @@ def fit_spectrum(record: Record) -> Spectrum:
     jitter = np.geomspace(_LEAST_JITTER, max(_MOST_JITTER * bins, 1), _JITTERS)[:, None, None]
     period = np.geomspace(1.0, bins, _PERIODS)[None, :, None]
     exponent = (2 * np.pi * jitter) ** 2 * (period**-2.0 - frequency**2)
-    model = 1 + np.exp(np.clip(exponent, -50, 50)) / (frequency * period) ** 2
+    model = 1 + np.exp(np.float32(np.clip(exponent, -50, 50))) * np.float32(
+        (frequency * period) ** -2
+    )
     # Each band counts by the root of its width: its error is part noise and part the model's.
     share = np.sqrt(width) / np.sqrt(width).sum()
-    cost = np.log((power / model) @ share) + np.log(model) @ share
+    cost = np.log((1 / model) @ np.float32(share * power / power.max())) + np.log(
+        model
+    ) @ np.float32(share)
     best = np.unravel_index(np.argmin(cost), cost.shape)
     fitted, crossing, periods = jitter.flat[best[0]], period.flat[best[1]], period.ravel()
     log_snr = (2 * np.pi * fitted) ** 2 * (crossing**-2 - periods**-2)

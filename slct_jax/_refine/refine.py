@@ -8,6 +8,7 @@ import numpy as np
 
 from slct_jax._capture import SIGMA_PER_SECOND, Capture, check_capture
 from slct_jax._errors import InputError, check_choice, warn
+from slct_jax._numerics.programs import THOROUGH
 from slct_jax._prepare.options import Options, checked_options
 from slct_jax._prepare.record import Record, make_record
 from slct_jax._prepare.spectrum import fit_spectrum
@@ -17,7 +18,7 @@ from slct_jax._results.maps import check_single
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, Progress, run
 
-REFINEMENT = Algorithm(fit.init, fit.step, readout.finish, ("refine_residual",), quick=False)
+REFINEMENT = Algorithm(fit.init, fit.step, readout.finish, ("refine_residual",), effort=THOROUGH)
 _OPTIONS = ("material", "gate", "jitter_seconds", "ambient", "photon_value")
 _LEAST_POINTS = 4  # One is held out, and three fix a point in space.
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._numerics.programs import ahead
+from slct_jax._numerics.programs import QUICK, ahead
 
 Scalars: TypeAlias = dict[str, Float[Array, ""]]
 History: TypeAlias = dict[str, Float[Array, " iteration"]]
@@ -27,14 +27,14 @@ class Algorithm(NamedTuple):
         step: takes a state; returns the next, and the scalars to record.
         finish: takes the last state; returns the output.
         recorded: the names of those scalars.
-        quick: whether its compilation takes longer than its run, and is better optimised less.
+        effort: how far the command optimises `init` and `finish`, and at least `step`.
     """
 
     init: Callable[[Any, Any], Any]
     step: Callable[[Any, Any, Any], tuple[Any, Scalars]]
     finish: Callable[[Any, Any, Any], Any]
     recorded: tuple[str, ...] = ("change", "residual")
-    quick: bool = True
+    effort: int = QUICK
 
 
 def run(
@@ -50,12 +50,18 @@ def run(
         return _whole(algorithm, problem, params, iterations)
     progress(0, iterations)
     # All three compile at once, where the first one's shapes are known before it has run.
-    first = ahead(algorithm.init, (), problem, params, quick=algorithm.quick)
+    first = ahead(algorithm.init, (), problem, params, effort=algorithm.effort)
     shapes = first.output or first.call(problem, params)
     middle = ahead(
-        _piece, (algorithm,), problem, params, shapes, np.int32(0), quick=algorithm.quick
+        _piece,
+        (algorithm,),
+        problem,
+        params,
+        shapes,
+        np.int32(0),
+        effort=max(algorithm.effort, QUICK),
     )
-    last = ahead(algorithm.finish, (), problem, params, shapes)
+    last = ahead(algorithm.finish, (), problem, params, shapes, effort=min(algorithm.effort, QUICK))
     state = first.call(problem, params) if first.output else shapes
     history = {name: np.zeros(iterations, np.float32) for name in algorithm.recorded}
     length = int(np.clip(math.ceil(iterations / _LEAST_REPORTS), 1, _PIECE))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from slct_jax._numerics.arrays import Real, Scalar, Volume
+from slct_jax._numerics.programs import HASTY
 from slct_jax._numerics.projection import lift_soft, project_peaks
 from slct_jax._numerics.proximal import Momentum, safe_divide
 from slct_jax._numerics.pytrees import pytree
@@ -31,6 +32,7 @@ from slct_jax._solver.sparse import (
 from slct_jax._solver.steps import AlbedoState, DepthState
 
 ITERATIONS, START_ITERATIONS = 50, 20  # More change no picture.
+_MANY_POINTS, _FEWER_ITERATIONS = 600, 24  # So many histograms leave the prior less to settle.
 _LAYERS = 2  # Surfaces in a column: an object, and what it partly hides.
 # The L1 weight removes noise up to this many standard deviations, and the surface prior the rest.
 _NOISE_DEVIATIONS = 0.8
@@ -70,6 +72,11 @@ class State(NamedTuple):
     albedo: AlbedoState
     weights: Weights
     whitening: Whitening | None
+
+
+def usual_iterations(problem: Problem) -> int:
+    """The default count for a problem."""
+    return ITERATIONS if problem.data.shape[-1] < _MANY_POINTS else _FEWER_ITERATIONS
 
 
 def start(
@@ -158,7 +165,7 @@ def finish(problem: Problem, params: Params, state: State) -> Result:
     return dataclasses.replace(result, settings=used | {"faintest_used": floor})
 
 
-SLCT = Algorithm(init, step, finish)
+SLCT = Algorithm(init, step, finish, effort=HASTY)
 
 
 def _brightest(albedo: Float[Array, "layer x y"]) -> Scalar:

@@ -32,7 +32,7 @@ def solve(
         problem: from `prepare`.
         params: `Params`, or `PaperParams` for a problem prepared with method="slct-paper". A new
             value never recompiles.
-        iterations: static; 50 by default, or the paper's 120.
+        iterations: static; by default 50, 24 from 600 fitted points on, or the paper's 120.
         prior: a pure function (volume, x, y, z) -> volume, applied after each u step. The volume
             has the axes (x, y, z) and the scale of the result's; x, y and z are in metres.
     """
@@ -66,6 +66,7 @@ def checked_form(
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, not a {type(problem).__name__}; call prepare first.")
     algorithm, kind, usual = FORMS[problem.method]
+    usual = slct.usual_iterations(problem) if problem.method == "slct" else usual
     params = kind() if params is None else params
     if not isinstance(params, kind):
         raise InputError(f"{problem.method} takes {kind.__name__}, not {type(params).__name__}.")

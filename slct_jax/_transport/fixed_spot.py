@@ -46,6 +46,11 @@ class FixedSpot(NamedTuple):
     columns: Float[Array, "bin slope_y column"]
     filter: Float[Array, "time bin"]
 
+    @property
+    def scatters(self) -> bool:
+        """For `_numerics/programs.py`."""
+        return True
+
     def forward(self, volume: Volume) -> Transient:
         """A u."""
         i, j = np.ogrid[: volume.shape[1], : volume.shape[2]]

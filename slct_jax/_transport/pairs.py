@@ -11,8 +11,9 @@ many pairs share a few spots, as with a detector array, each spot's are computed
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,7 @@ class Pairs:
     cell_size: Scalar
     shape: tuple[int, int, int] = static()
     falloff: tuple[float, float] = static()
+    scatters: ClassVar[bool] = True  # For `_numerics/programs.py`.
 
     def forward(self, volume: Volume) -> Transient:
         """A u."""
@@ -59,7 +61,8 @@ class Pairs:
             return _deposit(self.response.shape[1], *_apart(cell, weight * albedo))
 
         pairs, echoes = self._echoes()
-        return matmul(self.response, jax.lax.map(jax.checkpoint(histogram), pairs).T)
+        rows = [jax.lax.map(jax.checkpoint(histogram), half) for half in _halves(pairs)]
+        return matmul(self.response, jnp.concatenate(rows).T)
 
     def adjoint(self, transient: Transient) -> Volume:
         """A^T tau."""
@@ -70,13 +73,14 @@ class Pairs:
             return weight * _sample(cell, row)
 
         pairs, echoes = self._echoes()
-        total, _ = jax.lax.scan(
-            lambda total, each: (total + gathered(*each), None),
-            jnp.zeros(len(self.index), transient.dtype),
-            (pairs, matmul(transient.T, self.response)),
-        )
+
+        def summed(half: tuple[_Pair, Array]) -> _Values:
+            none = jnp.zeros(len(self.index), transient.dtype)
+            return jax.lax.scan(lambda total, each: (total + gathered(*each), None), none, half)[0]
+
+        first, second = map(summed, _halves((pairs, matmul(transient.T, self.response))))
         empty = jnp.zeros(math.prod(self.shape), transient.dtype)
-        return empty.at[self.index].add(total * self.gain).reshape(self.shape)
+        return empty.at[self.index].add((first + second) * self.gain).reshape(self.shape)
 
     def _echoes(self) -> tuple[_Pair, Callable[[_Pair], tuple[_Values, _Values]]]:
         """What to loop over, and from one of those each voxel's cell and weight."""
@@ -102,6 +106,14 @@ class Pairs:
         distance = jnp.sqrt(x * x + y * y + height * height)
         power, cosines = (round(exponent / 2) for exponent in self.falloff)
         return distance, height**cosines / distance ** (power + cosines)
+
+
+def _halves(pairs: Any) -> list[Any]:
+    """Two loops that do not wait for each other take a core each, where one would take only one."""
+    half = len(jax.tree.leaves(pairs)[0]) // 2
+    return [
+        jax.tree.map(operator.itemgetter(part), pairs) for part in (slice(half), slice(half, None))
+    ]
 
 
 def _apart(first: Array, second: Array) -> tuple[Array, Array]:
