@@ -72,15 +72,14 @@ class _Store:
 
         def work() -> Any:
             with self._bypassing_jax_cache():
-                return _compiled(lowered, _options(arguments, effort))
-
-        def write(done: Any) -> None:
-            # The store only saves time.
-            with contextlib.suppress(InputError, ValueError), replacing(path) as scratch:
-                scratch.write_bytes(pickle.dumps(serialize(done.result())))
+                compiled = _compiled(lowered, _options(arguments, effort))
+            # Before its first run, after which one with a sort can no longer be stored.
+            failures = InputError, ValueError, jax.errors.JaxRuntimeError
+            with contextlib.suppress(*failures), replacing(path) as scratch:
+                scratch.write_bytes(pickle.dumps(serialize(compiled)))
+            return compiled
 
         done = self.threads.submit(work)
-        done.add_done_callback(write)
         return Program(lambda *values: done.result()(*values), lowered.out_info)
 
     @contextlib.contextmanager

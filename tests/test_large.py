@@ -1,0 +1,127 @@
+"""What makes large scans and first runs quick leaves the results as they were."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from physics import echoes, relative_error, wall
+
+import slct_jax
+from slct_jax import Capture
+from slct_jax._prepare.condense import find_condenser
+from slct_jax._prepare.options import Options
+from slct_jax._prepare.record import make_record
+
+EDGES, WIDTH = np.linspace(0.3, 1.5, 301), 0.008
+OBJECT = np.random.default_rng(0).uniform([-0.1, -0.15, 0.5], [0.2, 0.1, 0.8], (8, 3))
+
+
+def capture_of(laser, sensor):
+    counts = echoes(OBJECT, np.ones(8), laser, sensor, EDGES, WIDTH)
+    seconds = 2 * EDGES[[0, 1]] / 299_792_458
+    return Capture(counts, sensor, laser, seconds[1] - seconds[0], start_seconds=seconds[0])
+
+
+def exhaustive(side):
+    spots = wall(1, 1, side, side).reshape(-1, 3)
+    return np.repeat(spots, len(spots), axis=0), np.tile(spots, (len(spots), 1))
+
+
+def scattered(aim=0.0, height=0.0):
+    points = np.random.default_rng(1).uniform(-0.5, 0.5, (3000, 3))
+    points[:, 2] = height * np.cos(3 * points[:, 0])
+    return points + np.array([aim, 0, 0]), points
+
+
+LAYOUTS = {
+    "grid": lambda: (wall(1, 1, 70, 64),) * 2,
+    "scattered": scattered,
+    "a little apart, on an uneven wall": lambda: scattered(0.1, 0.01),
+    "exhaustive": lambda: exhaustive(4),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_a_summed_down_scan_is_the_explicit_sum_at_its_nodes(name):
+    capture = capture_of(*LAYOUTS[name]())
+    condenser = find_condenser(capture, OBJECT, WIDTH)
+    nodes = condenser.capture(capture)
+    record = condenser.record(capture, make_record(capture, Options(), slice(None)))
+    wanted = capture_of(nodes.laser, nodes.sensor).histograms.reshape(-1, 300)[record.scanned]
+    error = relative_error(record.counts[record.scanned] * record.photon, wanted)
+    assert error < (1e-5 if name == "exhaustive" else 0.2)
+    assert record.scanned.sum() < 0.6 * capture.sensor[..., 0].size
+    assert nodes.is_confocal == (name != "exhaustive")
+
+
+def test_a_scan_that_cannot_be_summed_down_is_left_alone():
+    grid = wall(1, 1, 40, 40)
+    assert find_condenser(capture_of(np.array([0.4, 0, 0]) + 0 * grid, grid), OBJECT, WIDTH) is None
+    assert find_condenser(capture_of(grid, grid), OBJECT, WIDTH / 20) is None
+
+
+def test_a_scan_size_keeps_so_many_spots_of_any_layout():
+    pairs = slct_jax.subsample(capture_of(*exhaustive(5)), 3)
+    for found, wanted in zip((pairs.laser, pairs.sensor), exhaustive(3), strict=True):
+        np.testing.assert_allclose(found, wanted)
+    some = slct_jax.subsample(capture_of(*scattered()), 4).sensor.reshape(-1, 3)
+    gaps = np.linalg.norm(some - wall(1, 1, 4, 4).reshape(-1, 1, 3), axis=-1)
+    assert (len(some), gaps.min(axis=1).max() < 0.05) == (16, True)
+
+
+@pytest.mark.slow
+def test_a_summed_down_scan_gives_the_same_surface_and_takes_new_photons(monkeypatch):
+    capture, truth = slct_jax.simulate("relief", bins=160, bin_seconds=50e-12, photons=1000)
+    monkeypatch.setattr("slct_jax._prepare.condense._STRICT", 0.5)
+    problem = slct_jax.prepare(capture, resolution=32)
+    np.testing.assert_allclose(problem.with_capture(capture).data, problem.data, atol=0.02)
+    monkeypatch.setattr("slct_jax._prepare.condense._LARGE", 10**6)
+    results = slct_jax.solve(problem), slct_jax.reconstruct(capture, resolution=32)
+    assert [result.settings["fitted_points"] for result in results] == [1024, 4096]
+    fewer, whole = (slct_jax.metrics.score(result, truth) for result in results)
+    assert fewer["iou"] > whole["iou"] - 0.02
+    assert fewer["depth_mm"] < whole["depth_mm"] + 0.3
+    assert results[0].volume.sum() == pytest.approx(results[1].volume.sum(), rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scene", ["scan=8", "scan=24, laser_spot=(0, 0)"])
+def test_two_devices_give_the_single_result(scene):
+    program = f"""
+import jax, numpy as np, slct_jax
+capture, _ = slct_jax.simulate(resolution=32, bins=128, bin_seconds=60e-12, {scene})
+one, two = (slct_jax.prepare(capture, shard=shard) for shard in (False, True))
+held = sum(leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(two.operator))
+assert held < 0.7 * sum(leaf.size for leaf in jax.tree.leaves(one.operator))
+one, two = (np.asarray(slct_jax.solve(problem, iterations=5).volume) for problem in (one, two))
+assert one.any()
+np.testing.assert_allclose(two, one, atol=2e-3 * one.max())
+"""
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
+    subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | {"XLA_FLAGS": flags}, check=True
+    )
+
+
+@pytest.mark.slow
+def test_the_command_reuses_its_programs_and_heals_a_cut_one(small, tmp_path):
+    slct_jax.save_capture(small[0], tmp_path / "a.hdf5")
+
+    def run():
+        line = [sys.executable, "-m", "slct_jax", "reconstruct", "a.hdf5"]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+        done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, check=True)
+        assert (done.stderr, (tmp_path / "result.png").stat().st_size > 10_000) == (b"", True)
+        volume = slct_jax.load_result(tmp_path / "result.h5").volume
+        np.testing.assert_allclose(volume, usual, atol=2e-3 * usual.max())
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "cache").glob("slct-*")}
+
+    usual = np.asarray(slct_jax.reconstruct(small[0]).volume)
+    first = run()
+    cut = next(iter(first))
+    cut.write_bytes(cut.read_bytes()[:999])
+    second = run()
+    assert len(first) == 4
+    assert [path for path in second if second[path] != first[path]] == [cut]
