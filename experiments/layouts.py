@@ -4,6 +4,7 @@ import functools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -59,7 +60,7 @@ def _capture(layout: str, side: int) -> slct_jax.Capture:
 def measured(sides: dict[str, tuple[int, ...]]) -> Iterator[Row]:
     """Each command starts with an empty cache. The rate is XLA's count of operations."""
     both_ways = jax.jit(lambda operator, data: operator.forward(operator.adjoint(data)))
-    for layout, side in ((layout, side) for layout in sides for side in sides[layout]):
+    for layout, side in [(name, count) for name in sides for count in sides[name]]:
         capture = _capture(layout, side)
         with tempfile.TemporaryDirectory() as folder:
             slct_jax.save_capture(capture, path := Path(folder, "capture.hdf5"))
@@ -68,7 +69,7 @@ def measured(sides: dict[str, tuple[int, ...]]) -> Iterator[Row]:
             row |= command_cost(line, {"JAX_COMPILATION_CACHE_DIR": folder})
         if side == max(sides[layout]) or side == min(sides[layout]):
             problem = slct_jax.prepare(capture)
-            program = both_ways.lower(problem.operator, problem.data).compile()
+            program: Any = both_ways.lower(problem.operator, problem.data).compile()
             seconds = call_seconds(functools.partial(program, problem.operator, problem.data), 3)
             row |= {name: problem.settings[name] for name in ("operator", "fitted_points")}
             row["operator_ms"] = 1e3 * seconds

@@ -58,7 +58,8 @@ def test_a_summed_down_scan_is_the_explicit_sum_at_its_nodes(name):
 
 def test_a_scan_that_cannot_be_summed_down_is_left_alone():
     grid = wall(1, 1, 40, 40)
-    assert find_condenser(capture_of(np.array([0.4, 0, 0]) + 0 * grid, grid), OBJECT, WIDTH) is None
+    fixed = capture_of(np.array([0.4, 0, 0]) + 0 * grid, grid)
+    assert find_condenser(fixed, OBJECT, WIDTH) is None
     assert find_condenser(capture_of(grid, grid), OBJECT, WIDTH / 20) is None
 
 
@@ -76,14 +77,14 @@ def test_a_summed_down_scan_gives_the_same_surface_and_takes_new_photons(monkeyp
     capture, truth = slct_jax.simulate("relief", bins=160, bin_seconds=50e-12, photons=1000)
     monkeypatch.setattr("slct_jax._prepare.condense._STRICT", 0.5)
     problem = slct_jax.prepare(capture, resolution=32)
-    np.testing.assert_allclose(problem.with_capture(capture).data, problem.data, atol=0.02)
+    assert relative_error(np.asarray(problem.with_capture(capture).data), problem.data) < 0.02
     monkeypatch.setattr("slct_jax._prepare.condense._LARGE", 10**6)
     results = slct_jax.solve(problem), slct_jax.reconstruct(capture, resolution=32)
     assert [result.settings["fitted_points"] for result in results] == [1024, 4096]
     fewer, whole = (slct_jax.metrics.score(result, truth) for result in results)
     assert fewer["iou"] > whole["iou"] - 0.02
     assert fewer["depth_mm"] < whole["depth_mm"] + 0.3
-    assert results[0].volume.sum() == pytest.approx(results[1].volume.sum(), rel=0.05)
+    assert float(results[0].volume.sum() / results[1].volume.sum()) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.slow

@@ -76,6 +76,12 @@ def test_a_point_is_found_with_a_fixed_detector_on_an_oblong_wall():
     np.testing.assert_allclose(peak_of(result), [0.2, -0.1, 0.6], atol=0.02)
 
 
+def test_a_window_that_starts_at_the_wall_still_finds_the_object(small):
+    box = slct_jax.prepare(small[0], depth=(0, 1)).settings
+    assert box["box_right"] - box["box_left"] < 0.9
+    assert "doubt" not in box
+
+
 def test_a_dark_plate_beside_a_white_one_is_kept_unless_the_user_says_otherwise():
     depth, albedo = np.full((32, 32), np.nan), np.ones((32, 32))
     depth[6:13, 10:22], depth[19:26, 10:22], albedo[16:] = 0.5, 0.56, 0.15

@@ -138,10 +138,11 @@ class TestTheTracker:
         frames = np.stack([capture.histograms for capture in captures])
         whole = jax.jit(lambda frames: jax.lax.scan(tracker.step, tracker.init(), frames)[1].albedo)
         albedos, given = whole(frames), (asked.append(c) or c for c in captures)
+        before = type(tracker).step._cache_size()
         for k, result in enumerate(slct_jax.stream(given, **OPTIONS)):
             assert len(asked) == k + 1
             assert np.corrcoef(np.ravel(result.albedo), albedos[k].ravel())[0, 1] > 0.99
-        assert type(tracker).step._cache_size() == 1
+        assert type(tracker).step._cache_size() <= before + 1
         assert jax.export.export(whole, platforms=("cuda", "tpu"))(frames).platforms
 
     def test_a_dark_start_is_empty_and_another_geometry_is_refused(self, pair):

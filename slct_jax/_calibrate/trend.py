@@ -5,10 +5,7 @@ from jaxtyping import Float
 
 from slct_jax._calibrate.peaks import Each
 
-_DEGREE, _POINTS_PER_TERM = (
-    5,
-    4,
-)  # Enough for the distance to a scanner as near as the wall is wide.
+_DEGREE, _POINTS_PER_TERM = 5, 4  # Enough for a scanner as near as the wall is wide.
 _ROUNDS, _KNEE = 12, 2.0  # Of reweighting; beyond so many deviations a point counts less and less.
 
 

@@ -23,6 +23,7 @@ from slct_jax._prepare.record import Record
 # The error's RMS, over the band's width. The first dims its peak frequency by 8 %. Below so many
 # nodes a side, more of them cost little, and the second holds.
 _TOLERANCE, _STRICT, _CHEAP_SIDE = 0.4, 0.25, 64
+_DIMMING = 0.1  # The RMS share by which a pair may be dimmer than its node. Wide pairs exceed it.
 _SIDES = (32, 48, 64, 96, 128, 192)  # Nodes. Fewer would alias, and are quick enough anyway.
 _LARGE = 1024  # Points. A smaller scan is quick as it is.
 _NODES_PER_GRID_POINT, _NODES_PER_POINT, _NODES_PER_PAIR = 0.5, 4, 0.75  # The most that still gain.
@@ -114,7 +115,10 @@ def find_condenser(
         own = _ranges(ends[:, some], *voxels.T)
         theirs = _ranges(condenser.ends.reshape(2, -1, 3)[:, node[some]], *voxels.T)
         error = own - theirs - condenser.shift(ends[:, some], node[some], theirs)
-        if np.sqrt(np.mean(error**2)) < (_STRICT if side < _CHEAP_SIDE else _TOLERANCE) * width:
+        legs = _ranges(ends[:1, some], *voxels.T) * _ranges(ends[1:, some], *voxels.T)
+        dimming = 2 * np.log(legs / theirs**2)
+        timely = _rms(error) < (_STRICT if side < _CHEAP_SIDE else _TOLERANCE) * width
+        if timely and _rms(dimming) < _DIMMING:
             return condenser
     return None if capture.is_grid or capture.is_confocal else _reciprocal(capture, line)
 
@@ -147,6 +151,10 @@ def _cells(ends: _Ends, side: int) -> tuple[np.ndarray, Float[np.ndarray, "x y 3
     i, j = ((middles - low) / size * side).astype(np.int64).T
     x, y = low[:, None] + size[:, None] * (np.arange(side) + 0.5) / side
     return i * side + j, _grid(x, y)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _grid(x: np.ndarray, y: np.ndarray) -> Float[np.ndarray, "x y 3"]:

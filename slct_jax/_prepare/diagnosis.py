@@ -19,10 +19,7 @@ _POOR_FIT, _MORE_THAN_NOISE, _PREVIEW_NOISE = 0.85, 1.1, 1.05
 _HOPELESS = 0.7  # Less is doubtful even if no remedy helps. A whole room's light leaves a quarter.
 _SCALES = (0.5, 0.7, 1.4, 2.0)  # Of the bins. A fit hardly shows a smaller error.
 _MENDED, _LEFT = 0.8, 0.5  # A remedy explains this much, and leaves this share of what was not.
-_TRIAL_SIDE, _TRIAL_POINTS = (
-    32,
-    256,
-)  # Of a grid and of a list. A larger scan would only make the trials slow.
+_TRIAL_SIDE, _TRIAL_POINTS = 32, 256  # Of a grid and of a list. More would only be slow.
 _SOME_RUNS, _LEAST_RUNS, _SHARES = 24, 5, (0.1, 0.3, 0.5)  # For the test of the scan's order.
 _SMOOTHER, _LEAST_ZIGZAG = 0.5, 1.0  # The true order leaves this share of a zigzag of some bins.
 

@@ -27,12 +27,8 @@ from slct_jax._solver.problem import Problem
 from slct_jax._solver.sparse import measure_fit, measure_scales, sparse_volume
 from slct_jax._transport.base import Voxels
 
-PREVIEW_SIDE, _MOST_DEPTHS, _MOST_PAIRS, _ITERATIONS = (
-    32,
-    128,
-    256,
-    16,
-)  # Enough to place an object.
+# Enough to place an object.
+PREVIEW_SIDE, _MOST_DEPTHS, _MOST_PAIRS, _ITERATIONS = 32, 128, 256, 16
 _WIDTH_PER_PITCH, _DEPTH_PER_WIDTH = 0.35, 1.3  # The coarsest voxels that still model the band.
 # Noise alone rarely passes four deviations among 10^5 voxels; model error stays under 3 %.
 _DEVIATIONS, _SPARSITY = 4.0, 0.03
@@ -43,6 +39,7 @@ _LENIENCE = 2  # A preview need only place an object, so its scan is summed down
 _MARGIN = 2  # Coarse voxels around the objects.
 _SUPPORT_FAINTEST, _SUPPORT_MARGIN = 0.02, 1.5  # The same for voxels that may hold anything.
 _CLOSEST = 0.05  # Of the wall's size, or of the record. Nearer voxels outshine all others.
+_EMPTY_FRONT = 0.2  # Of the wall's size. So much of a given window is skipped, if it has no echo.
 _SEGMENTS = 128  # The summed histogram is smoothed over about this many parts.
 _LEAST_RISE = 1e-3  # Of the highest, for renders without noise.
 _DARK_START = 0.1  # Of the highest rise. A record that starts higher may have missed an echo.
@@ -105,8 +102,10 @@ def make_preview(
 ) -> Preview:
     """Searches `depth`, or all that was recorded."""
     x, y = (np.linspace(axis[0], axis[-1], PREVIEW_SIDE) for axis in axes)
-    closest = _CLOSEST * max(np.ptp(x), np.ptp(y))
-    near, far = depth or _searchable(record, closest, aside(capture, axes))
+    wall, beyond = max(np.ptp(x), np.ptp(y)), aside(capture, axes)
+    near, far = depth or _searchable(record, _CLOSEST * wall, beyond)
+    if depth and near < _EMPTY_FRONT * wall:
+        near = max(near, min(_searchable(record, near, beyond)[0], _EMPTY_FRONT * wall, far / 2))
     voxels, band = preview_band(x, y, (near, far), max(optics.finest, record.step))
     condenser = find_condenser(capture, some_voxels(voxels), _LENIENCE * band.width)
     nodes = condenser.capture(capture) if condenser else capture

@@ -32,7 +32,11 @@ from slct_jax._solver.sparse import (
 from slct_jax._solver.steps import AlbedoState, DepthState
 
 ITERATIONS, START_ITERATIONS = 50, 20  # More change no picture.
-_MANY_POINTS, _FEWER_ITERATIONS = 600, 24  # So many histograms leave the prior less to settle.
+_MANY_POINTS, _FEWER_ITERATIONS = 600, 30  # So many histograms leave the prior less to settle.
+_WIDE_SIDE, _FEWEST_ITERATIONS = (
+    128,
+    24,
+)  # On wider results, and pairs, more are slow and no better.
 _LAYERS = 2  # Surfaces in a column: an object, and what it partly hides.
 # The L1 weight removes noise up to this many standard deviations, and the surface prior the rest.
 _NOISE_DEVIATIONS = 0.8
@@ -76,7 +80,10 @@ class State(NamedTuple):
 
 def usual_iterations(problem: Problem) -> int:
     """The default count for a problem."""
-    return ITERATIONS if problem.data.shape[-1] < _MANY_POINTS else _FEWER_ITERATIONS
+    if problem.data.shape[-1] < _MANY_POINTS:
+        return ITERATIONS
+    costly = len(problem.frame.x) > _WIDE_SIDE or problem.settings.get("operator") == "pairs"
+    return _FEWEST_ITERATIONS if costly else _FEWER_ITERATIONS
 
 
 def start(
