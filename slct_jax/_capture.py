@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,6 +14,11 @@ from numpy.typing import ArrayLike
 from slct_jax._errors import InputError, check_count, check_number
 from slct_jax._options import ANY, About
 from slct_jax._response import FWHM_PER_SIGMA
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from slct_jax._plotting import Canvas
 
 LIGHT_SPEED = 299_792_458.0
 SIGMA_PER_SECOND = LIGHT_SPEED / 2 / FWHM_PER_SIGMA  # From a FWHM in time to a deviation in range.
@@ -140,6 +145,24 @@ class Capture:
         wall = "" if is_flat(self) else " on a curved wall"
         return f"{kind}, {size} {'grid' if self.is_grid else 'scattered points'}{wall}"
 
+    def plot(self, ax: Axes | Canvas | None = None, *, panel: str | None = None) -> Any:
+        """Draws the capture at a glance and returns the figure, or one panel and returns its axes.
+
+        Args:
+            ax: Matplotlib axes, which take one panel, or a figure. By default pyplot makes one.
+            panel: "across", which axes get by default, "histograms", "sum", "counts", "arrival"
+                or "wall".
+        """
+        from slct_jax._overview import Overview  # Matplotlib is slow to load.
+
+        return Overview(self).plot(ax, panel)
+
+    def _repr_png_(self) -> bytes:
+        from slct_jax._overview import Overview
+        from slct_jax._plotting import png_bytes
+
+        return png_bytes(Overview(self).figure())
+
     def __repr__(self) -> str:
         bins = f"{self.histograms.shape[-1]} bins of {self.bin_seconds * 1e12:.4g} ps"
         return f"Capture({self.layout}; {bins})"
@@ -172,9 +195,8 @@ def _subsample_list(capture: Capture, scan: int) -> Capture:
     keep = np.ones(len(capture.histograms), bool)
     for points in both if max(counts) < len(keep) else [both.mean(axis=0)]:
         spots, which = np.unique(points[:, :2], axis=0, return_inverse=True)
-        grid = (wall_grid(1.0, (scan, scan))[..., :2] + 0.5) * np.ptp(spots, axis=0) + spots.min(
-            axis=0
-        )
+        shares = wall_grid(1.0, (scan, scan))[..., :2] + 0.5
+        grid = spots.min(axis=0) + shares * np.ptp(spots, axis=0)
         nearest = [np.argmin(((spots - place) ** 2).sum(axis=1)) for place in grid.reshape(-1, 2)]
         keep &= np.isin(which.ravel(), nearest)
     kept = {name: getattr(capture, name)[keep] for name in ("histograms", "sensor", "laser")}

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from slct_jax._arrivals import arrival_times
 from slct_jax._calibrate import gain as gains
 from slct_jax._calibrate.align import aligned, kept_bins
-from slct_jax._calibrate.arrivals import arrival_times
 from slct_jax._calibrate.bounce import Bounce, find_bounce, settled
 from slct_jax._calibrate.glints import without_glints
 from slct_jax._calibrate.lag import directions, find_lag

@@ -59,21 +59,19 @@ def _info(files: list[str], values: dict[str, Any]) -> int:
         record = make_record(capture, Options())
         ambient = record.settings()["ambient"]
         say("gate", f"bins are used from {record.ranges[0]:.3g} m; ambient {ambient:.3g} a bin")
-        notes, warnings = record.notes, record.warnings
+        notes, warnings, used = record.notes, record.warnings, record.ranges
     except InputError as error:
-        notes, warnings = (), (str(error),)
+        notes, warnings, used = (), (str(error),), None
     for label, texts in (("note", capture.notes + notes), ("warning", warnings)):
         for text in texts:
             say(label, text)
     if picture is not None:
-        from matplotlib.figure import Figure
-
+        from slct_jax._overview import Overview
         from slct_jax._plotting import save_figure
-        from slct_jax._studies.overview import draw_overview
 
-        figure = Figure(figsize=(12, 7), layout="constrained")
+        raw, bounce = (work.raw, work.bounce.time) if work.bounce else (None, None)
+        figure = Overview(capture, raw, bounce, used).figure().figure
         figure.suptitle(printable(Path(name).name), parse_math=False)
-        draw_overview(figure, capture, work)
         save_figure(figure, picture, dpi=110)
         say("wrote", picture)
     return 0

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from slct_jax._cli import captures, reconstruct, simulate, studies, video
+from slct_jax._cli import captures, export, reconstruct, simulate, studies, video
 from slct_jax._cli.flags import help_text, parse
 from slct_jax._cli.painter import painter
 from slct_jax._cli.runtime import OWN_PROCESS, heal_cache
@@ -25,7 +25,7 @@ COMMANDS = {
     "simulate": simulate.SIMULATE,
     "compare": studies.COMPARE,
     "sweep": studies.SWEEP,
-    "export": reconstruct.EXPORT,
+    "export": export.EXPORT,
 }
 _HELP = ("--help", "-h", "-help", "--helpshort", "--helpfull")
 

@@ -62,7 +62,8 @@ def _serve(connection: Connection, other_end: Connection) -> None:
         axis, plane = np.arange(2.0), np.ones((2, 2))
         arrays = axis, axis, axis, plane, plane, np.ones((2, 2, 3)), None
         blank = types.SimpleNamespace(**dict(zip(_DRAWN, arrays, strict=True)), settings={})
-        result_figure({"": blank}).savefig(io.BytesIO(), dpi=20)  # type: ignore[dict-item]
+        rows: Any = {"": blank}
+        result_figure(rows).figure.savefig(io.BytesIO(), dpi=20)
         while True:
             try:
                 _draw(*connection.recv())

@@ -1,4 +1,4 @@
-"""`slct reconstruct` and `slct export`."""
+"""`slct reconstruct`."""
 
 import collections
 from pathlib import Path
@@ -6,15 +6,14 @@ from typing import Any
 
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
-from slct_jax._cli.inputs import inputs_of, keywords, one_file, outputs, read_capture
+from slct_jax._cli.inputs import inputs_of, keywords, outputs, read_capture
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import complain, progress_bar, report_read, report_result, say
 from slct_jax._errors import InputError
-from slct_jax._files import check_output, refusing_damage
+from slct_jax._files import refusing_damage
 from slct_jax._prepare.options import Options
 
 _METHODS = f"slct, slct-paper, lasso, fbp, lct, fk, dlct, phasor,\n{'':21}spiral, cnlos or sscr"
-_EXPORTS = ".ply .obj .stl .glb (mesh); .mat .npz; .png .pdf .svg; .gif"
 
 
 def _reconstruct(files: list[str], values: dict[str, Any]) -> int:
@@ -92,25 +91,6 @@ def _result_names(files: list[str], out: str | None) -> list[Path]:
     return names
 
 
-def _export(files: list[str], values: dict[str, Any]) -> int:
-    name = one_file(files)
-    if values["out"] is None:
-        raise InputError(f"Give --out, ending in {_EXPORTS}.")
-    out = check_output(values["out"], [name])
-    import slct_jax
-
-    if out.suffix.lower() == ".gif":
-        from slct_jax._results.film import write_film
-
-        write_film(lambda: slct_jax.load_video(name), out)
-        say("wrote", out)
-        return 0
-    drawn = out.suffix.lower() in (".png", ".pdf", ".svg")
-    (slct_jax.save_picture if drawn else slct_jax.export)(slct_jax.load_result(name), out)
-    say("wrote", out)
-    return 0
-
-
 RECONSTRUCT = Command(
     _reconstruct,
     "FILE... [flags]",
@@ -127,10 +107,4 @@ RECONSTRUCT = Command(
     (*flags.LOADING_GROUPS, flags.PREPARING_GROUP),
     parameter=float,
     draws=True,
-)
-EXPORT = Command(
-    _export,
-    "RESULT --out=FILE",
-    "Write a result as a mesh in metres, as arrays, or as a picture.",
-    (Flag("out", str, _EXPORTS),),
 )

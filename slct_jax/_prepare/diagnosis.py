@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slct_jax._calibrate.arrivals import arrival_times
+from slct_jax._arrivals import arrival_times
 from slct_jax._calibrate.calibrate import calibrate
 from slct_jax._capture import Capture, subsample
 from slct_jax._errors import InputError, warn

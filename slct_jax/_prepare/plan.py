@@ -14,6 +14,7 @@ from slct_jax._prepare.options import Options
 from slct_jax._prepare.preview import Preview, aside, make_preview
 from slct_jax._prepare.record import Record, make_record
 from slct_jax._prepare.spectrum import fit_spectrum
+from slct_jax._results.maps import WALL
 from slct_jax._results.result import Settings
 from slct_jax._transport.base import Falloff
 
@@ -69,6 +70,8 @@ class Plan(NamedTuple):
         jitter = self.optics.jitter / SIGMA_PER_SECOND
         used = recorded(self.options._replace(depth=self.depth, gate=gate, jitter_seconds=jitter))
         origin: Settings = {"layout": self.capture.layout, "source": self.capture.source}
+        points = np.concatenate([self.capture.laser, self.capture.sensor]).reshape(-1, 3)[:, :2]
+        origin |= zip(WALL, np.quantile(points, [0, 1], axis=0).T.ravel().tolist(), strict=True)
         origin |= {**self.capture.calibration, **({"doubt": self.doubt} if self.doubt else {})}
         return origin | used | self.record.settings() | {"significance": self.preview.significance}
 

@@ -1,5 +1,6 @@
-"""Results for other tools: meshes, MATLAB and NumPy files."""
+"""Results for other tools: a page for the browser, meshes, MATLAB and NumPy files."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,26 @@ from slct_jax._files import PathLike, replacing
 from slct_jax._numerics.surface import STEEPEST_SLOPE
 from slct_jax._results.maps import check_single, white_level
 from slct_jax._results.result import Result, arrays_of
+from slct_jax._results.viewer.page import Shown, write_page
 
-SUFFIXES = (".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
+SUFFIXES = (".html", ".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
 
 
-def export(result: Result, path: PathLike) -> None:
-    """Writes a mesh (.ply, .obj, .stl, .glb) or all the arrays (.mat, .npz), by the suffix.
+def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
+    """Writes a page (.html), a mesh (.ply, .obj, .stl, .glb) or all the arrays (.mat, .npz).
+
+    A page shows the surface in any browser, with no network. It also takes a video's results, and
+    puts a mapping from labels to results or videos side by side.
 
     A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
     and no face across a depth jump. A .ply holds any `depth_sd` too. Meshes need the `mesh` extra.
     """
-    check_single(result)
     suffix = check_choice("The output's suffix", Path(path).suffix.lower(), SUFFIXES)
+    if suffix == ".html":
+        return write_page(result, path)
+    if not isinstance(result, Result):
+        raise InputError(f"A {suffix} file holds one result; give one, or write a .html page.")
+    check_single(result)
     arrays: dict[str, Any] = arrays_of(result)
     for group in ("history", "fit", "settings"):
         arrays |= {f"{group}_{k}": np.asarray(v) for k, v in getattr(result, group).items()}

@@ -9,14 +9,13 @@ from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from slct_jax._errors import InputError
 from slct_jax._files import PathLike, replacing
-from slct_jax._results.maps import white_level
+from slct_jax._results.maps import depth_limits, white_level
 from slct_jax._results.result import Result
 
 _SHADES = 127  # Of grey and of viridis each, with which white fills a GIF's palette.
 _BLACK, _WHITE = 0, _SHADES - 1
 _PANEL, _MARGIN, _TITLE, _BAR, _LABELS = 256, 8, 24, 12, 58  # pixels
 _MILLISECONDS = 100
-_LEAST_SPAN = 0.02  # Metres, so that a flat target does not look rough.
 
 
 class Scales(NamedTuple):
@@ -29,14 +28,10 @@ class Scales(NamedTuple):
 
 def scales_of(results: Iterable[Result]) -> Scales:
     """Scales that suit all of these frames."""
-    each = [
-        (white_level(result), *np.nanquantile(np.asarray(result.depth), [0.02, 0.98]))
-        for result in results
-        if np.isfinite(result.depth).any()
-    ]
+    found = (result for result in results if np.isfinite(result.depth).any())
+    each = [(white_level(result), *depth_limits([result])) for result in found]
     white, near, far = np.transpose(each or [(1.0, 0.0, 1.0)])
-    margin = max(_LEAST_SPAN - (far.max() - near.min()), 0) / 2
-    return Scales(float(np.median(white)), near.min() - margin, far.max() + margin)
+    return Scales(float(np.median(white)), near.min(), far.max())
 
 
 def draw_frame(result: Result, scales: Scales, number: int) -> Image.Image:

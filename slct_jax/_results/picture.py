@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from slct_jax._files import PathLike
-from slct_jax._plotting import save_figure
-from slct_jax._results.maps import check_single, white_level
+from slct_jax._plotting import Canvas, NewCanvas, plot, save_figure
+from slct_jax._results.maps import check_single, depth_limits, sd_limits, wall_extent, white_level
 
 if TYPE_CHECKING:
     from slct_jax._results.result import Result
@@ -23,36 +23,61 @@ if TYPE_CHECKING:
 _PANEL, _GAP, _LEFT, _BOTTOM, _TOP, _BAR = 2.3, 0.38, 0.7, 0.5, 0.35, 0.65  # inches
 _LINE = 0.2  # inches
 _LIGHT = np.array([-0.45, 0.5, -0.74])  # From the upper left, on the wall's side.
-_SCALES = {"depth": "z (m)", "depth sd": "mm"}
+_TITLES = {
+    "albedo": "albedo",
+    "depth": "depth",
+    "normal": "normals (x, y, -z as RGB)",
+    "shaded": "shaded",
+    "above": "from above",
+    "depth_sd": "depth sd",
+}
+_SCALES = {"depth": "z (m)", "depth_sd": "mm"}
+_ABOVE_CELLS = 256  # Of depth, from the wall on. A surface is drawn a few of them thick.
 
 
 def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None:
-    """Draws albedo, depth, normals and a shaded view, seen from the wall, with axes in metres.
+    """Draws albedo, depth, normals and shading as seen from the wall, and a view from above.
 
     A refined result also gets its error bars, and a doubtful one its warning.
     Several labelled results get a row each and one depth scale. The suffix of `path` chooses the
     format: .png, .pdf, .svg and the others that Matplotlib writes.
     """
-    save_figure(result_figure(results if isinstance(results, Mapping) else {"": results}), path)
+    rows = results if isinstance(results, Mapping) else {"": results}
+    save_figure(result_figure(rows).figure, path)
 
 
-def result_figure(rows: Mapping[str, Result]) -> Figure:
+def plot_result(result: Result, target: Axes | Canvas | None, panel: str | None) -> Axes | Canvas:
+    """`Result.plot`."""
+    check_single(result)
+
+    def draw_one(axes: Axes, name: str) -> None:
+        image = _draw_panel(axes, result, name, depth_limits([result]))
+        axes.set(
+            title=_TITLES[name], xlabel="x (m)", ylabel=f"{'z' if name == 'above' else 'y'} (m)"
+        )
+        if name in _SCALES:
+            axes.figure.colorbar(image, ax=axes, label=_SCALES[name], format="%g")
+
+    return plot(
+        target, panel, _names(result), draw_one, lambda new: result_figure({"": result}, new)
+    )
+
+
+def result_figure(rows: Mapping[str, Result], new: NewCanvas = Figure) -> Canvas:
     """The figure of `save_picture`."""
     for result in rows.values():
         check_single(result)
-    depths = np.concatenate([np.ravel(result.depth) for result in rows.values()])
-    first = next(iter(rows.values()))
-    found = depths[np.isfinite(depths)]
-    near, far = np.quantile(found if len(found) else np.asarray(first.z), [0.005, 0.995])
-    margin = max(0.01 - (far - near) / 2, 0)  # So that a flat target does not look rough.
+    first, depths = next(iter(rows.values())), depth_limits(rows.values())
     tall = _PANEL * np.clip(np.ptp(np.asarray(first.y)) / np.ptp(np.asarray(first.x)), 0.4, 1.6)
-    has_errors = any(result.depth_sd is not None for result in rows.values())
-    width = _LEFT + 4 * _PANEL + 3 * _GAP + _BAR + 0.25 + has_errors * (_GAP + _PANEL + _BAR)
+    names = max(map(_names, rows.values()), key=len)
+    gaps = [_GAP + _BAR * (name in (*_SCALES, "above")) for name in names]
+    edges = _LEFT + np.cumsum([0, *(_PANEL + gap for gap in gaps)])
+    lefts, width = dict(zip(names, edges, strict=False)), edges[-1] - _GAP / 2
     doubts = dict.fromkeys(str(result.settings.get("doubt", "")) for result in rows.values())
     lines = [line for doubt in doubts if doubt for line in textwrap.wrap(f"Doubtful: {doubt}", 140)]
     height = len(rows) * (tall + _TOP) + _BOTTOM + _LINE * len(lines)
     # Placed by hand: an automatic layout would take longer than the reconstruction.
-    figure = Figure(figsize=(width, height))
+    figure = new(figsize=(width, height))
     if lines:
         corner = _LEFT / width, 1 - _LINE / 4 / height
         figure.text(*corner, "\n".join(lines), color="firebrick", va="top", parse_math=False)
@@ -61,27 +86,22 @@ def result_figure(rows: Mapping[str, Result]) -> Figure:
         return figure.add_axes((left / width, bottom / height, across / width, tall / height))
 
     for row, (label, result) in enumerate(rows.items()):
-        bottom = _BOTTOM + (len(rows) - 1 - row) * (tall + _TOP)
-        for column, (title, (values, colours)) in enumerate(_panels(result).items()):
-            left = _LEFT + column * (_PANEL + _GAP) + _BAR * (column > 1)
-            axes = place(left, bottom, _PANEL)
-            image = show_map(axes, result, values, colours)
-            axes.set_title(
-                f"{label}: {title}" if label else title, fontsize=10, parse_math=False, y=1.0
-            )
-            axes.tick_params(labelsize=8, labelleft=column == 0, labelbottom=row == len(rows) - 1)
+        bottom, last = _BOTTOM + (len(rows) - 1 - row) * (tall + _TOP), row == len(rows) - 1
+        for name in _names(result):
+            axes, title = place(lefts[name], bottom, _PANEL), _TITLES[name]
+            image = _draw_panel(axes, result, name, depths)
+            title = f"{label}: {title}" if label else title
+            axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
+            axes.tick_params(labelsize=8, labelleft=name == "albedo", labelbottom=last)
             axes.locator_params(nbins=4)
-            axes.set(xlabel="x (m)" * (row == len(rows) - 1), ylabel="y (m)" * (column == 0))
-            if title == "depth":
-                image.set_clim(near - margin, far + margin)
-                if not np.isfinite(values).any():
-                    axes.text(0.5, 0.5, "no surface found", ha="center", transform=axes.transAxes)
-            elif title == "depth sd":  # From a hundredth of a pixel to a few pixels.
-                pitch = 1e3 * float(result.x[1] - result.x[0])
-                image.set_norm(LogNorm(pitch / 100, 3 * pitch))
-            if title in _SCALES:
-                beside = place(left + _PANEL + 0.08, bottom, 0.12)
-                figure.colorbar(image, beside, label=_SCALES[title], format="%g")
+            axes.set(xlabel="x (m)" * last, ylabel="y (m)" * (name == "albedo"))
+            if name == "above":
+                axes.yaxis.tick_right()
+                axes.yaxis.set(label_position="right", label_text="z (m)")
+                axes.tick_params(labelright=True)
+            elif name in _SCALES:
+                beside = place(lefts[name] + _PANEL + 0.08, bottom, 0.12)
+                figure.colorbar(image, beside, label=_SCALES[name], format="%g")
                 beside.tick_params(labelsize=8)
     return figure
 
@@ -104,17 +124,48 @@ def show_map(
     )
 
 
-def _panels(result: Result) -> dict[str, tuple[np.ndarray, str]]:
-    albedo, depth, normal = map(np.asarray, (result.albedo, result.depth, result.normal))
-    there = np.isfinite(depth)
-    colour = np.clip((normal * [1, 1, -1] + 1) / 2, 0, 1)
-    shade = 0.12 + 0.88 * np.maximum(normal @ _LIGHT, 0)
-    panels = {
-        "albedo": (albedo / white_level(result), "gray"),
-        "depth": (depth, "viridis"),
-        "normals (x, y, -z as RGB)": (np.where(there[..., None], colour, 1.0), "viridis"),
-        "shaded": (np.where(there, shade, 0.0), "gray"),
-    }
-    if result.depth_sd is not None:
-        panels["depth sd"] = 1e3 * np.asarray(result.depth_sd), "magma"
-    return panels
+def _names(result: Result) -> list[str]:
+    return [name for name in _TITLES if name != "depth_sd" or result.depth_sd is not None]
+
+
+def _draw_panel(axes: Axes, result: Result, name: str, depths: tuple[float, float]) -> AxesImage:
+    normal, there = np.asarray(result.normal), np.isfinite(result.depth)
+    if name == "above":
+        return _draw_above(axes, result, depths[1])
+    if name == "albedo":
+        return show_map(axes, result, np.asarray(result.albedo) / white_level(result), "gray")
+    if name == "shaded":
+        shade = 0.12 + 0.88 * np.maximum(normal @ _LIGHT, 0)
+        return show_map(axes, result, np.where(there, shade, 0.0), "gray")
+    if name == "normal":
+        colour = np.clip((normal * [1, 1, -1] + 1) / 2, 0, 1)
+        return show_map(axes, result, np.where(there[..., None], colour, 1.0), "viridis")
+    if name == "depth_sd":
+        image = show_map(axes, result, 1e3 * np.asarray(result.depth_sd), "magma")
+        least, most = sd_limits(result)
+        image.set_norm(LogNorm(1e3 * least, 1e3 * most))
+        return image
+    image = show_map(axes, result, np.asarray(result.depth), "viridis")
+    image.set_clim(*depths)
+    if not there.any():
+        axes.text(0.5, 0.5, "no surface found", ha="center", transform=axes.transAxes)
+    return image
+
+
+def _draw_above(axes: Axes, result: Result, far: float) -> AxesImage:
+    """The brightest surface along y at each x and z, to scale with the scanned wall."""
+    x, depth, there = np.asarray(result.x), np.asarray(result.depth), np.isfinite(result.depth)
+    far, top = 1.15 * depth[there].max(initial=far), np.zeros((_ABOVE_CELLS, len(x)))
+    cells = (depth[there] / far * _ABOVE_CELLS).astype(int) + np.arange(-1, 2)[:, None]
+    shade = 0.2 + 0.8 * np.asarray(result.albedo)[there] / white_level(result)
+    np.maximum.at(top, (np.maximum(cells, 0), np.nonzero(there)[0]), shade)
+    half = (x[1] - x[0]) / 2
+    extent = (x[0] - half, x[-1] + half, 0, far)
+    image = axes.imshow(top, "gray", origin="lower", extent=extent, clim=(0, 1))
+    wall = wall_extent(result)[:2]
+    axes.plot(wall, (0, 0), color="tab:orange", linewidth=3, solid_capstyle="butt")
+    axes.text(sum(wall) / 2, far / 25, "wall", color="tab:orange", fontsize=8, ha="center")
+    axes.set(facecolor="black", adjustable="datalim")
+    axes.use_sticky_edges = False
+    axes.autoscale()
+    return image

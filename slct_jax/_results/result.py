@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,11 @@ from jaxtyping import Array, ArrayLike, Float
 from slct_jax._errors import InputError, check_shape
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._numerics.surface import Axes, peak_surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as PlotAxes
+
+    from slct_jax._plotting import Canvas
 
 Settings: TypeAlias = dict[str, Any]
 ARRAYS = ("volume", "x", "y", "z", "albedo", "depth", "normal")  # Those of every result.
@@ -78,6 +83,24 @@ class Result:
             if not (len(steps) and np.ptp(steps) < 0.01 * steps.min()):
                 raise InputError(f"{name} is not evenly spaced and ascending; resample the volume.")
         return _from_volume(volume, (x, y, z), faintest)
+
+    def plot(self, ax: PlotAxes | Canvas | None = None, *, panel: str | None = None) -> Any:
+        """Draws every panel of `save_picture` and returns the figure, or one and returns its axes.
+
+        Args:
+            ax: Matplotlib axes, which take one panel, or a figure. By default pyplot makes one.
+            panel: "albedo", which axes get by default, "depth", "normal", "shaded", "above", or
+                "depth_sd" after refinement.
+        """
+        from slct_jax._results.picture import plot_result  # Matplotlib is slow to load.
+
+        return plot_result(self, ax, panel)
+
+    def _repr_png_(self) -> bytes | None:
+        from slct_jax._plotting import png_bytes
+        from slct_jax._results.picture import result_figure
+
+        return png_bytes(result_figure({"": self})) if np.ndim(self.depth) == 2 else None
 
     def __repr__(self) -> str:
         return f"Result({self.method}, volume {getattr(self.volume, 'shape', '?')})"

@@ -57,7 +57,7 @@ def load_result(path: PathLike) -> Result:
     with refusing_damage(path), h5py.File(path, "r") as file:
         version = file.attrs.get("format_version")
         if "video_version" in file.attrs:
-            raise InputError("This is a video; read it with load_video.")
+            raise InputError("This is a video; export it as .html or .gif, or use load_video.")
         if version is None:
             raise InputError("This is not a result file; make one with `slct reconstruct`.")
         if version > FORMAT_VERSION:

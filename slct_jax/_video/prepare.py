@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from slct_jax._calibrate.arrivals import arrival_times
+from slct_jax._arrivals import arrival_times
 from slct_jax._capture import (
     MIN_BINS,
     SIGMA_PER_SECOND,
