@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-all wheel-check
+.PHONY: demo docs test test-all wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/slct demo
@@ -17,7 +17,11 @@ test: $(VENV)/.installed-dev
 test-all: test
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
-# Installs the wheel in a new environment, and runs the demo in an empty folder outside the clone.
+# Writes site/index.html. Any warning, such as a broken link, fails it.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
+# Installs the wheel and the git URL in a new environment, and uses each outside the clone.
 wheel-check: $(VENV)/.installed-dev
 	$(BIN)/python tests/check_wheel.py
 
@@ -26,6 +30,6 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	@echo done > $@
 
-$(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+$(VENV)/.installed-%: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@echo done > $@

@@ -12,4 +12,5 @@ slct_jax.save_capture(raw, "scan.ptu")
 
 capture = slct_jax.load("scan.ptu", mirror_degrees=SWING)
 print(*capture.notes, sep="\n")
-slct_jax.save_picture(slct_jax.reconstruct(capture), "raw_recording.png")
+result = slct_jax.reconstruct(capture)
+slct_jax.save_picture(result, "raw_recording.png")

@@ -65,6 +65,10 @@ def run(experiment: Callable[[Setup], None]) -> None:
         logging.set_verbosity(logging.WARNING)
         if arguments[1:]:
             sys.exit(f"Unexpected argument {arguments[1]!r}; name a file with --capture.")
+        if _CAPTURE.value and not Path(_CAPTURE.value).exists():
+            sys.exit(
+                f"{_CAPTURE.value}: No such file; docs/public-data.md says where to get captures."
+            )
         out = Path(_OUT.value)
         try:
             depth = _DEPTH.value and tuple(map(float, _DEPTH.value))

@@ -1,7 +1,12 @@
 """Non-line-of-sight imaging in JAX: a capture file in; albedo, depth and normals out.
 
 Only the names in `__init__.pyi` are public. They are imported on first use, so that reading a file
-does not wait for JAX.
+does not wait for JAX. The examples in their docstrings assume:
+
+>>> import jax
+>>> import numpy as np
+>>> import slct_jax
+>>> from slct_jax import metrics
 """
 
 import sys

@@ -59,6 +59,11 @@ class Capture:
         full_axes: the x and y of the grid that this scan was taken from, set by `subsample`.
         source: the name of the file format, or how the capture was made.
         notes: what was assumed or done while reading.
+
+    Example:
+        >>> points = np.random.default_rng(0).uniform(-0.5, 0.5, (200, 3)) * [1, 1, 0]
+        >>> slct_jax.Capture(np.ones((200, 512)), points, points, bin_seconds=32e-12)
+        Capture(confocal, 200 scattered points; 512 bins of 32 ps)
     """
 
     histograms: Float[np.ndarray, "*points bin"]
@@ -114,6 +119,10 @@ class Capture:
             bin_seconds: the duration of a bin.
             start_seconds: the time at which bin 0 begins.
             laser_spot: the (x, y) of a fixed laser or detector spot; confocal if omitted.
+
+        Example:
+            >>> slct_jax.Capture.from_grid(np.ones((8, 6, 64)), wall_size=1, bin_seconds=1e-10)
+            Capture(confocal, 8 x 6 grid; 64 bins of 100 ps)
         """
         values = np.asarray(histograms)
         if values.ndim != 3:
@@ -152,6 +161,10 @@ class Capture:
             ax: Matplotlib axes, which take one panel, or a figure. By default pyplot makes one.
             panel: "across", which axes get by default, "histograms", "sum", "counts", "arrival"
                 or "wall".
+
+        Example:
+            >>> slct_jax.simulate(scan=8)[0].plot(panel="wall").get_xlabel()
+            'x (m)'
         """
         from slct_jax._overview import Overview  # Matplotlib is slow to load.
 
@@ -173,6 +186,11 @@ def subsample(capture: Capture, scan: int) -> Capture:
 
     The indices on a grid's axis of n points are floor(linspace(0, n - 1, scan) + 0.5). A list keeps
     those nearest to such a grid. Pairs that share their spots keep so many lit and seen spots.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8)
+        >>> slct_jax.subsample(capture, 4).histograms.shape
+        (4, 4, 512)
     """
     if not capture.is_grid:
         return _subsample_list(capture, scan)
@@ -205,7 +223,14 @@ def _subsample_list(capture: Capture, scan: int) -> Capture:
 
 
 def thin(capture: Capture, fraction: float, *, seed: int = 0) -> Capture:
-    """Keeps each photon with probability `fraction`, which is exactly a shorter exposure."""
+    """Keeps each photon with probability `fraction`, which is exactly a shorter exposure.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8)
+        >>> shorter = slct_jax.thin(capture, 0.1)
+        >>> print(f"{shorter.histograms.sum() / capture.histograms.sum():.2f}")
+        0.10
+    """
     if check_number("fraction", fraction, strict=True) > 1:
         raise InputError(f"fraction is {fraction}; give a number above 0 and at most 1.")
     counts = np.nan_to_num(capture.histograms)

@@ -114,7 +114,8 @@ def takes_options(*kinds: Any) -> Callable[[_Function], _Function]:
         named += [type(rest)(o.name, rest.KEYWORD_ONLY, default=o.default) for o in options]
         vars(function)["__signature__"] = signature.replace(parameters=named)
         lines = "".join(f"\n    {option.name}: {option.text()}." for option in options)
-        function.__doc__ = f"{inspect.getdoc(function)}\n\nKeyword Args:{lines}"
+        text, *example = str(inspect.getdoc(function)).partition("\n\nExample:")
+        function.__doc__ = "".join([text, "\n\nKeyword Args:", lines, *example])
         return function
 
     return spell_out

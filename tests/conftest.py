@@ -12,6 +12,7 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 # The workers already fill the cores, and tracing makes much that is not garbage.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(200_000)
 
 import slct_jax  # noqa: E402
@@ -33,7 +34,7 @@ def compilation_cache(tmp_path_factory):
 def data():
     folder = Path(os.environ.get("SLCT_DATA", ""), "native")
     if "SLCT_DATA" not in os.environ or not folder.is_dir():
-        pytest.skip("SLCT_DATA does not point to the real captures")
+        pytest.skip("SLCT_DATA does not point to the real captures; see docs/public-data.md")
     return folder.parent
 
 

@@ -1,7 +1,6 @@
 """The promises that the docs make about the package itself."""
 
 import ast
-import re
 from pathlib import Path
 
 import pytest
@@ -49,8 +48,13 @@ def test_imports_go_one_way(layer):
     assert layer != "_refine" or "_simulate" not in used
 
 
-def test_experiments_use_only_the_public_api():
-    for path in (ROOT / "experiments").glob("*.py"):
+def test_the_base_modules_import_no_layer():
+    for path in (ROOT / "slct_jax").glob("_[a-z]*.py"):
+        assert not {name.split(".")[1] for name in imports(path) if "." in name} & set(LAYERS), path
+
+
+def test_experiments_and_examples_use_only_the_public_api():
+    for path in [*ROOT.glob("experiments/*.py"), *ROOT.glob("examples/*.py")]:
         assert not [name for name in imports(path) if name.startswith("slct_jax._")], path
 
 
@@ -60,30 +64,3 @@ def test_every_public_name_exists_and_is_in_the_reference():
         for name in module.__all__:
             assert getattr(module, name) is not None
             assert f"`{name}" in reference, name
-
-
-def run_examples(page):
-    names, text = {}, (ROOT / page).read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    return names
-
-
-@pytest.mark.slow
-def test_the_examples_of_extending_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_examples("docs/extending.md")
-    assert [row["method"] for row in names["comparison"].rows] == ["slct", "least_squares"]
-    assert names["comparison"].rows[1]["depth_mm"] < 10
-    assert names["errors"][-1] < 0.005
-
-
-@pytest.mark.slow
-def test_the_examples_of_video_run():
-    assert run_examples("docs/video.md")["results"].depth.shape == (8, 64, 64)
-
-
-def test_the_readme_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_examples("README.md")
-    assert names["psnr"].shape == names["lams"].shape
-    assert names["psnr"].max() > names["psnr"][0] + 0.5 > 20

@@ -59,6 +59,7 @@ def coloured(page, column=0):
 
 
 def hover(page, selector, x, y):
+    page.locator(selector).first.scroll_into_view_if_needed()
     box = page.locator(selector).first.bounding_box()
     for _ in range(50):  # A 3-D view answers a frame after the pointer has moved.
         page.mouse.move(box["x"] + x + 2, box["y"] + y)
@@ -118,7 +119,7 @@ def test_slices_hold_the_volume(browser, tmp_path):
         assert brightest() == pytest.approx((X[30], Z[5], 8))
         page.select_option(".flat select", label="x")
         assert brightest() == pytest.approx((Z[5], Y[20], 8))
-        assert float(hover(page, ".slice", 230, 230)["albedo"][0]) == 0
+        assert float(hover(page, ".slice", 200, 200)["albedo"][0]) == 0
         expect(page.locator("#time")).to_be_hidden()
         assert page.locator("option[value=depth_sd]").is_disabled()
 

@@ -91,6 +91,11 @@ def calibrate(capture: Capture, *, runs: str | None = None, **options: Any) -> C
 
     Raises:
         InputError: there is no direct bounce, or the options contradict the recording.
+
+    Example:
+        >>> raw, _ = slct_jax.simulate(scan=8, scanner=(-0.8, 0, 1.1))
+        >>> "zero_first_seconds" in slct_jax.calibrate(raw, zero="direct").calibration
+        True
     """
     runs = runs and check_choice("runs", runs, ("x", "y"))
     return calibrated(check_capture(capture), make_options(CalibrateOptions, options), runs)[0]

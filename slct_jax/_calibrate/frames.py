@@ -25,6 +25,12 @@ def load_frames(paths: PathLike | Iterable[PathLike], **options: Any) -> Iterato
     Args:
         paths: one file or several. Each holds (frame, x, y, time), time tags, or one capture.
         **options: the keywords below, as for `load`.
+
+    Example:
+        >>> captures, _ = slct_jax.simulate_video(frames=3)
+        >>> np.save("frames.npy", [capture.histograms for capture in captures])
+        >>> len(list(slct_jax.load_frames("frames.npy", wall_size=1, bin_seconds=20e-12)))
+        3
     """
     reader = FrameReader(options)
     listed = [paths] if isinstance(paths, str | os.PathLike) else paths

@@ -32,6 +32,11 @@ def load(path: PathLike, **options: Any) -> Capture:
 
     Raises:
         InputError: the file cannot be read, or its geometry is missing or contradictory.
+
+    Example:
+        >>> np.save("counts.npy", slct_jax.simulate(scan=8)[0].histograms)
+        >>> slct_jax.load("counts.npy", wall_size=1, bin_seconds=20e-12)
+        Capture(confocal, 8 x 8 grid; 512 bins of 20 ps)
     """
     return load_with_work(path, options)[0]
 

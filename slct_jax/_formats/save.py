@@ -13,6 +13,12 @@ def save_capture(capture: Capture, path: PathLike) -> None:
     """Writes y-tal's HDF5, with all that is known of the capture.
 
     A name that ends in .ptu gets PicoQuant's time tags instead, which hold no wall points.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8)
+        >>> slct_jax.save_capture(capture, "capture.hdf5")
+        >>> np.array_equal(slct_jax.load("capture.hdf5").histograms, capture.histograms)
+        True
     """
     if Path(path).suffix.lower() != ".ptu":
         return write_ytal(check_capture(capture), path)

@@ -48,6 +48,12 @@ def reconstruct(
 
     Warns:
         InputWarning: the capture was repaired, holds only noise, or is poorly explained.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8)
+        >>> result = slct_jax.reconstruct(capture)
+        >>> print(f"{np.nanmedian(result.depth):.2f} m")
+        0.50 m
     """
     options, params, count = checked_settings(method, iterations, settings)
     plan = make_plan(suited_to(method, check_capture(capture)), options)

@@ -86,6 +86,12 @@ def forward_model(capture: Capture, **options: Any) -> ForwardModel:
     Args:
         capture: gives the wall points and the bins. Its photons are read only to find a `depth`.
         **options: the keywords below.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8)
+        >>> model = slct_jax.forward_model(capture, depth=(0.4, 0.6), resolution=32)
+        >>> model.forward(model.adjoint(capture.histograms)).shape
+        (8, 8, 512)
     """
     ranges, step = bin_ranges(check_capture(capture)), range_step(capture)
     given = checked_options(make_options(_ModelOptions, options)._asdict())

@@ -26,6 +26,11 @@ def prepare(capture: Capture, method: str = "slct", **options: Any) -> Problem:
 
     Raises:
         InputError: the capture holds no signal, or a setting is out of range.
+
+    Example:
+        >>> problem = slct_jax.prepare(slct_jax.simulate(scan=8)[0], depth=(0.4, 0.6))
+        >>> problem.settings["operator"]
+        'chirp'
     """
     capture, checked = check_capture(capture), checked_options(options)
     if check_choice("method", method, FORMS) == "slct":

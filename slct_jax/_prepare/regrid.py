@@ -15,6 +15,11 @@ def to_confocal(capture: Capture) -> Capture:
     Each pair, with separation e, becomes a confocal point at its midpoint m; pairs that share one
     are averaged. This is exact for a point straight above m, and the error grows with e / z. With
     one fixed spot, the new wall is half as wide.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8, laser_spot=(0, 0))
+        >>> capture.is_confocal, slct_jax.to_confocal(capture).is_confocal
+        (False, True)
     """
     if capture.is_confocal:
         return capture

@@ -40,6 +40,12 @@ def refine(
 
     Warns:
         InputWarning: the refined surface predicts left-out wall points worse, so the start is kept.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8)
+        >>> result = slct_jax.refine(capture, slct_jax.reconstruct(capture))
+        >>> bool(np.nanmedian(result.depth_sd) < 0.005)
+        True
     """
     if not isinstance(result, Result):
         raise InputError(f"Expected a Result, not a {type(result).__name__}; reconstruct first.")

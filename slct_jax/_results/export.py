@@ -24,6 +24,13 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
 
     A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
     and no face across a depth jump. A .ply holds any `depth_sd` too. Meshes need the `mesh` extra.
+
+    Example:
+        >>> result = slct_jax.reconstruct(slct_jax.simulate(scan=8)[0])
+        >>> slct_jax.export({"first try": result}, "result.html")
+        >>> slct_jax.export(result, "result.npz")
+        >>> np.load("result.npz")["depth"].shape
+        (64, 64)
     """
     suffix = check_choice("The output's suffix", Path(path).suffix.lower(), SUFFIXES)
     if suffix == ".html":

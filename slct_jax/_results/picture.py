@@ -41,6 +41,10 @@ def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None
     A refined result also gets its error bars, and a doubtful one its warning.
     Several labelled results get a row each and one depth scale. The suffix of `path` chooses the
     format: .png, .pdf, .svg and the others that Matplotlib writes.
+
+    Example:
+        >>> capture, truth = slct_jax.simulate(scan=8)
+        >>> slct_jax.save_picture({"truth": truth, "found": slct_jax.reconstruct(capture)}, "a.png")
     """
     rows = results if isinstance(results, Mapping) else {"": results}
     save_figure(result_figure(rows).figure, path)

@@ -76,6 +76,12 @@ class Result:
             z: likewise.
             faintest: the share of the brightest albedo below which there is no surface. By default
                 twice that of the median column, from 8 to 18 %.
+
+        Example:
+            >>> axis, volume = np.linspace(0.1, 0.9, 9), np.zeros((9, 9, 9))
+            >>> volume[:, :, 2] = 1
+            >>> print(f"{slct_jax.Result.from_volume(volume, axis, axis, axis).depth[4, 4]:.2f}")
+            0.30
         """
         check_shape("volume", volume, (np.size(x), np.size(y), np.size(z)))
         for name, axis in zip("xyz", (x, y, z), strict=True):
@@ -91,6 +97,10 @@ class Result:
             ax: Matplotlib axes, which take one panel, or a figure. By default pyplot makes one.
             panel: "albedo", which axes get by default, "depth", "normal", "shaded", "above", or
                 "depth_sd" after refinement.
+
+        Example:
+            >>> slct_jax.simulate(scan=8)[1].plot(panel="above").get_ylabel()
+            'z (m)'
         """
         from slct_jax._results.picture import plot_result  # Matplotlib is slow to load.
 

@@ -16,7 +16,14 @@ _MAX_VALUES = 2**31
 
 
 def save_result(result: Result, path: PathLike) -> None:
-    """Writes a result to HDF5, whole or not at all."""
+    """Writes a result to HDF5, whole or not at all.
+
+    Example:
+        >>> result = slct_jax.reconstruct(slct_jax.simulate(scan=8)[0])
+        >>> slct_jax.save_result(result, "result.h5")
+        >>> slct_jax.load_result("result.h5").method
+        'slct'
+    """
     check_single(result)
     with writing_hdf5(path) as file:
         file.attrs["format_version"] = FORMAT_VERSION
@@ -53,7 +60,13 @@ def check_no_links(file: h5py.File) -> None:
 
 
 def load_result(path: PathLike) -> Result:
-    """Reads a result that this or any earlier release wrote. Its arrays are NumPy's."""
+    """Reads a result that this or any earlier release wrote. Its arrays are NumPy's.
+
+    Example:
+        >>> slct_jax.save_result(slct_jax.simulate(scan=8)[1], "truth.h5")
+        >>> slct_jax.load_result("truth.h5").depth.shape
+        (64, 64)
+    """
     with refusing_damage(path), h5py.File(path, "r") as file:
         version = file.attrs.get("format_version")
         if "video_version" in file.attrs:

@@ -55,6 +55,13 @@ def load_video(path: PathLike) -> Iterator[Result]:
     """Reads the frames that `slct video` wrote, one at a time.
 
     The file holds no volumes, so each result's has the surface's albedo at its depth.
+
+    Example:
+        >>> import subprocess, sys
+        >>> demo = [sys.executable, "-m", "slct_jax", "demo", "--video"]
+        >>> _ = subprocess.run(demo, check=True, capture_output=True)
+        >>> next(slct_jax.load_video("demo.h5")).depth.shape
+        (64, 64)
     """
     with refusing_damage(path):
         file = h5py.File(path, "r", locking=False)

@@ -55,6 +55,11 @@ def simulate_video(
         scene: "walk", one letter; or "pair", two objects that enter, cross and stop.
         frames: how many.
         **options: those of `simulate`, but with 16 x 16 points and 30 photons a point by default.
+
+    Example:
+        >>> captures, truths = slct_jax.simulate_video("walk", frames=2)
+        >>> captures[1]
+        Capture(confocal, 16 x 16 grid; 512 bins of 20 ps)
     """
     draw, options = _MOVING[check_choice("scene", scene, _MOVING)], _USUAL | options
     seed, captures, truths = options.pop("seed", 0), [], []

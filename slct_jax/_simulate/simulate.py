@@ -49,6 +49,11 @@ def simulate(
             trimesh. A mesh casts shadows, and its colours are its albedo.
         albedo: an (x, y) image that spans the wall, and multiplies a height field's albedo.
         **options: the keywords below.
+
+    Example:
+        >>> capture, truth = slct_jax.simulate("relief", scan=8, photons=300)
+        >>> capture.histograms.shape, truth.depth.shape
+        ((8, 8, 512), (64, 64))
     """
     raw = {name: options.pop(name) for name in TimerOptions._fields if name in options}
     given, timing = make_options(SimulateOptions, options), make_options(TimerOptions, raw)

@@ -92,6 +92,12 @@ class Problem:
 
         Raises:
             InputError: the capture has other wall points or bins, or holds no signal.
+
+        Example:
+            >>> capture, _ = slct_jax.simulate(scan=8)
+            >>> problem = slct_jax.prepare(capture)
+            >>> problem.with_capture(slct_jax.thin(capture, 0.5)).data.shape == problem.data.shape
+            True
         """
         observation, measured = self.observer.observe(capture)
         return dataclasses.replace(self, **observation, settings=self.settings | measured)

@@ -35,25 +35,50 @@ def solve(
         iterations: static; by default 50, 24 to 30 from 600 fitted points on, or the paper's 120.
         prior: a pure function (volume, x, y, z) -> volume, applied after each u step. The volume
             has the axes (x, y, z) and the scale of the result's; x, y and z are in metres.
+
+    Example:
+        >>> problem = slct_jax.prepare(slct_jax.simulate(scan=8)[0])
+        >>> def depth(lam):
+        ...     return slct_jax.solve(problem, slct_jax.Params(lam=lam)).depth
+        >>> jax.vmap(depth)(np.array([0.03, 0.1])).shape
+        (2, 64, 64)
     """
     algorithm, params, count = checked_form(problem, params, iterations)
     return run_to_result(algorithm, _with_prior(problem, prior), params, count)
 
 
 def init(problem: Problem, params: AnyParams = None) -> Any:
-    """The state that `solve` starts from: a pytree for `step` and `finish`, and else private."""
+    """The state that `solve` starts from: a pytree for `step` and `finish`, and else private.
+
+    Example:
+        >>> problem = slct_jax.prepare(slct_jax.simulate(scan=8)[0])
+        >>> state = slct_jax.init(problem, slct_jax.Params())
+    """
     algorithm, params, _ = checked_form(problem, params)
     return compiled(algorithm.init, bare(problem), as_float32(params))
 
 
 def step(problem: Problem, params: AnyParams, state: Any, *, prior: Prior | None = None) -> Any:
-    """The state after one more iteration of `solve`: tau, D, I, u, and then `prior`."""
+    """The state after one more iteration of `solve`: tau, D, I, u, and then `prior`.
+
+    Example:
+        >>> problem = slct_jax.prepare(slct_jax.simulate(scan=8)[0])
+        >>> params = slct_jax.Params()
+        >>> state = slct_jax.step(problem, params, slct_jax.init(problem, params))
+    """
     algorithm, params, _ = checked_form(problem, params)
     return compiled(algorithm.step, bare(_with_prior(problem, prior)), as_float32(params), state)[0]
 
 
 def finish(problem: Problem, params: AnyParams, state: Any) -> Result:
-    """The result for any state. It is `solve`'s, without the history."""
+    """The result for any state. It is `solve`'s, without the history.
+
+    Example:
+        >>> problem = slct_jax.prepare(slct_jax.simulate(scan=8)[0])
+        >>> params = slct_jax.Params()
+        >>> slct_jax.finish(problem, params, slct_jax.init(problem, params)).depth.shape
+        (64, 64)
+    """
     algorithm, params, _ = checked_form(problem, params)
     result = compiled(algorithm.finish, bare(problem), as_float32(params), state)
     return _labelled(result, problem, params._asdict())

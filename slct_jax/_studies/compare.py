@@ -53,6 +53,12 @@ def compare(
         reference: the truth. By default the phasor field of the full scan, as in the paper.
         progress: called with the runs done and their total.
         **options: keywords of `prepare`, for the named methods and the reference.
+
+    Example:
+        >>> capture, truth = slct_jax.simulate(scan=8)
+        >>> comparison = slct_jax.compare(capture, ["slct", "lasso"], reference=truth)
+        >>> [row["method"] for row in comparison.rows]
+        ['slct', 'lasso']
     """
     check_capture(capture)
     checked_options(options)

@@ -67,6 +67,12 @@ def sweep(
         Arrays with one axis for each parameter of the grid: the parameters themselves, the last
         relative `residual` and `change`, the scores, and `diverged`. A diverged member's other
         outputs are NaN.
+
+    Example:
+        >>> capture, truth = slct_jax.simulate(scan=8)
+        >>> grid = {"lam": [0.03, 0.1], "eta": [0, 0.025, 0.1]}
+        >>> slct_jax.sweep(slct_jax.prepare(capture), grid, reference=truth)["psnr"].shape
+        (2, 3)
     """
     algorithm, base, count = checked_form(problem, params, iterations)
     check_count("iterations", count, 1, count + 1)

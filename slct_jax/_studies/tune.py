@@ -58,6 +58,11 @@ def tune(
         iterations: as for `solve`.
         seed: of the choice of points.
         progress: called with the steps done and their total.
+
+    Example:
+        >>> problem = slct_jax.prepare(slct_jax.simulate(scan=8)[0])
+        >>> tuning = slct_jax.tune(problem, steps=3, iterations=5)
+        >>> result = slct_jax.solve(problem, tuning.params)
     """
     _, start, count = checked_form(problem, params, iterations)
     if not isinstance(start, Params):

@@ -51,6 +51,13 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
         **options: `depth`, `x`, `y`, `material`, `resolution`, `gate`, `jitter_seconds` or
             `photon_value`, as for `prepare`. By default objects are sought from a quarter of the
             scan's width to one and a half.
+
+    Example:
+        >>> captures, _ = slct_jax.simulate_video(frames=2)
+        >>> tracker = slct_jax.tracker(captures[0])
+        >>> state, result = tracker.step(tracker.init(), captures[0].histograms)
+        >>> result.depth.shape
+        (64, 64)
     """
     given = video_options(options)
     x, y = result_axes(check_capture(capture), given)

@@ -28,6 +28,11 @@ def stream(captures: Iterable[Capture], **settings: Any) -> Iterator[Result]:
 
     Raises:
         InputError: a setting cannot be used, or a frame has another geometry.
+
+    Example:
+        >>> captures, _ = slct_jax.simulate_video(frames=2)
+        >>> [result.depth.shape for result in slct_jax.stream(captures)]
+        [(64, 64), (64, 64)]
     """
     if not isinstance(captures, Iterable) or isinstance(captures, str):
         raise InputError("Expected an iterable of Captures; see load_frames.")

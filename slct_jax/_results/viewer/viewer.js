@@ -17,7 +17,12 @@ const VIEWS = {
   above: [0, -0.01, 2],
   side: [2, 0, 0],
 };
-const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["toImage"]] };
+const CONFIG = {
+  responsive: true,
+  displaylogo: false,
+  modeBarButtons: [["toImage"]],
+  plotGlPixelRatio: Math.max(devicePixelRatio, 1), // Plotly's own 2 is slow without a GPU.
+};
 
 const items = JSON.parse(document.getElementById("data").textContent);
 const [colour, view, frame, play, time] = ["colour", "view", "frame", "play", "time"].map((id) =>
@@ -154,7 +159,7 @@ function drawFlat(section, names, [x, y], value, coloraxis, digits) {
     title: { text: `${name} (m)` }, constrain: "domain", showgrid: false, zeroline: false,
   }));
   const layout = {
-    xaxis, yaxis: { ...yaxis, scaleanchor: "x" }, coloraxis, uirevision: names.join(),
+    xaxis, yaxis: { ...yaxis, scaleanchor: "x" }, coloraxis, uirevision: true,
     plot_bgcolor: "#e8ecf2", margin: { l: 55, r: 0, t: 25, b: 45 },
   };
   return Plotly.react(section.querySelector(".slice"), [trace], layout, CONFIG);
@@ -183,6 +188,7 @@ async function startSlices({ item, section }) {
     return drawFlat(section, names, [axes[a], axes[b]], value, coloraxis, "albedo %{z:.2g}");
   };
   axis.onchange = () => {
+    Plotly.purge(section.querySelector(".slice")); // Or the last plane's shape would stay.
     Object.assign(slider, { max: axes[axis.value].length - 1, value: brightest[axis.value] });
     return slider.oninput();
   };
@@ -253,7 +259,7 @@ time.hidden = frame.max === "0";
 colour.querySelector("[value=depth_sd]").disabled = !items.some((item) => item.frames[0].depth_sd);
 const columns = items.map(addColumn);
 aim(view.value);
+await Promise.all(columns.filter(({ item }) => item.volume).map(startSlices));
 await redraw();
 columns.forEach(followCamera);
-await Promise.all(columns.filter(({ item }) => item.volume).map(startSlices));
 document.body.dataset.ready = "";
