@@ -8,10 +8,10 @@ import slct_jax
 project, release = "slct_jax", slct_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxcontrib.katex"]
 html_theme, html_show_copyright = "furo", False
-default_role = "literal"
+default_role, smartquotes = "literal", False  # Those would turn a flag's hyphens into a dash.
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 # Browsers draw MathML themselves, so the site needs no fonts from the network.
 katex_options, katex_css_path = 'output: "mathml"', "katex-math.css"
 
