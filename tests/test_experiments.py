@@ -36,6 +36,9 @@ def test_runs_as_a_script_on_a_file(tmp_path):
     slct_jax.save_capture(Setup(tmp_path, quick=True).capture()[0], tmp_path / "a.hdf5")
     line = [sys.executable, "-m", "experiments.directional", "--quick", f"--out={tmp_path}"]
     done = subprocess.run([*line, "--capture=none"], cwd=ROOT, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (1, "none: No such file; docs/public-data.md says where to get captures.\n")
+    assert (done.returncode, done.stderr) == (
+        1,
+        "none: No such file; docs/public-data.md says where to get captures.\n",
+    )
     subprocess.run([*line, f"--capture={tmp_path / 'a.hdf5'}"], cwd=ROOT, check=True)
     assert (tmp_path / "directional.csv").read_text().count("\n") == 3
