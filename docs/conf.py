@@ -14,6 +14,7 @@ autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar, napoleon_attr_annotations = True, False
 # Browsers draw MathML themselves, so the site needs no fonts from the network.
 katex_options, katex_css_path = 'output: "mathml"', "katex-math.css"
+html_static_path, html_css_files = ["formulas.css"], ["formulas.css"]
 
 
 def _show_scripts(_: Any, page: str, source: list[str]) -> None:
