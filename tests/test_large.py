@@ -126,3 +126,16 @@ def test_the_command_reuses_its_programs_and_heals_a_cut_one(small, tmp_path):
     second = run()
     assert len(first) == 4
     assert [path for path in second if second[path] != first[path]] == [cut]
+
+
+@pytest.mark.slow
+def test_the_command_keeps_apart_programs_that_differ_only_in_a_bound_value(small, tmp_path):
+    slct_jax.save_capture(small[0], tmp_path / "a.hdf5")
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    for likelihood in ("gaussian", "poisson"):
+        line = [sys.executable, "-m", "slct_jax", "reconstruct", "a.hdf5", "--method=spiral"]
+        line += [f"--likelihood={likelihood}"]
+        subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, check=True)
+        wanted = slct_jax.reconstruct(small[0], "spiral", likelihood=likelihood).volume
+        found = slct_jax.load_result(tmp_path / "result.h5").volume
+        np.testing.assert_allclose(found, wanted, atol=0.02 * wanted.max())

@@ -108,7 +108,8 @@ def keep_in(folder: Path) -> None:
 def ahead(function: Any, static: tuple[Any, ...], *arguments: Any, effort: int = QUICK) -> Program:
     """Starts to compile `function(*static, *arguments)`.
 
-    The function and `static` must be known by their names: functions of a module, or text.
+    The function and `static` must be known by their names: text, or functions of a module, which
+    may have plain values bound to them.
     """
     if _stores and not any(_is_shared(leaf) for leaf in jax.tree.leaves(arguments)):
         return _stores[0].find(function, static, arguments, effort)
@@ -130,6 +131,8 @@ def _abstract(leaf: Any) -> Any:
 
 
 def _name(part: Any) -> str:
+    if isinstance(part, functools.partial):
+        return f"{_name(part.func)}{part.args}{part.keywords}"
     return str(part) if isinstance(part, str | int) else f"{part.__module__}.{part.__qualname__}"
 
 
