@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import slct_jax
+from slct_jax._base.options import describe
+from slct_jax._capture.options import Options
 from slct_jax._cli import flags
 from slct_jax._cli.inputs import keywords, read_capture
 from slct_jax._cli.main import COMMANDS
 from slct_jax._methods.registry import METHODS
-from slct_jax._options import describe
-from slct_jax._prepare.options import Options
 
 # A new flag fails here until it has a value.
 READING = {

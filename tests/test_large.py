@@ -10,9 +10,9 @@ from physics import echoes, relative_error, wall
 
 import slct_jax
 from slct_jax import Capture
-from slct_jax._prepare.condense import find_condenser
-from slct_jax._prepare.options import Options
-from slct_jax._prepare.record import make_record
+from slct_jax._capture.options import Options
+from slct_jax._operators.binning import find_binning
+from slct_jax._photons.histograms import clean_histograms
 
 EDGES, WIDTH = np.linspace(0.3, 1.5, 301), 0.008
 OBJECT = np.random.default_rng(0).uniform([-0.1, -0.15, 0.5], [0.2, 0.1, 0.8], (8, 3))
@@ -46,21 +46,21 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_summed_down_scan_is_the_explicit_sum_at_its_nodes(name):
     capture = capture_of(*LAYOUTS[name]())
-    condenser = find_condenser(capture, OBJECT, WIDTH)
-    nodes = condenser.capture(capture)
-    record = condenser.record(capture, make_record(capture, Options(), slice(None)))
-    wanted = capture_of(nodes.laser, nodes.sensor).histograms.reshape(-1, 300)[record.scanned]
-    error = relative_error(record.counts[record.scanned] * record.photon, wanted)
+    binning = find_binning(capture, OBJECT, WIDTH)
+    nodes = binning.capture(capture)
+    histograms = binning.histograms(capture, clean_histograms(capture, Options(), slice(None)))
+    wanted = capture_of(nodes.laser, nodes.sensor).histograms.reshape(-1, 300)[histograms.scanned]
+    error = relative_error(histograms.counts[histograms.scanned] * histograms.photon, wanted)
     assert error < (1e-5 if name == "exhaustive" else 0.2)
-    assert record.scanned.sum() < 0.6 * capture.sensor[..., 0].size
+    assert histograms.scanned.sum() < 0.6 * capture.sensor[..., 0].size
     assert nodes.is_confocal == (name != "exhaustive")
 
 
 def test_a_scan_that_cannot_be_summed_down_is_left_alone():
     grid = wall(1, 1, 40, 40)
     fixed = capture_of(np.array([0.4, 0, 0]) + 0 * grid, grid)
-    assert find_condenser(fixed, OBJECT, WIDTH) is None
-    assert find_condenser(capture_of(grid, grid), OBJECT, WIDTH / 20) is None
+    assert find_binning(fixed, OBJECT, WIDTH) is None
+    assert find_binning(capture_of(grid, grid), OBJECT, WIDTH / 20) is None
 
 
 def test_a_scan_size_keeps_so_many_spots_of_any_layout():
@@ -75,10 +75,10 @@ def test_a_scan_size_keeps_so_many_spots_of_any_layout():
 @pytest.mark.slow
 def test_a_summed_down_scan_gives_the_same_surface_and_takes_new_photons(monkeypatch):
     capture, truth = slct_jax.simulate("relief", bins=160, bin_seconds=50e-12, photons=1000)
-    monkeypatch.setattr("slct_jax._prepare.condense._STRICT", 0.5)
+    monkeypatch.setattr("slct_jax._operators.binning._STRICT", 0.5)
     problem = slct_jax.prepare(capture, resolution=32)
     assert relative_error(np.asarray(problem.with_capture(capture).data), problem.data) < 0.02
-    monkeypatch.setattr("slct_jax._prepare.condense._LARGE", 10**6)
+    monkeypatch.setattr("slct_jax._operators.binning._LARGE", 10**6)
     results = slct_jax.solve(problem), slct_jax.reconstruct(capture, resolution=32)
     assert [result.settings["fitted_points"] for result in results] == [1024, 4096]
     fewer, whole = (slct_jax.metrics.score(result, truth) for result in results)

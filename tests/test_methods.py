@@ -10,7 +10,7 @@ import slct_jax
 from slct_jax._methods import cnlos, lct, spiral, sscr
 from slct_jax._methods.block_matching import match_blocks
 from slct_jax._solver.loop import run
-from slct_jax._solver.problem import ConeFrame, Problem
+from slct_jax._solver.problem import ConeResultGrid, Problem
 from slct_jax._transport.light_cone import ConeGrid, build_light_cone
 
 WALL, STEP = wall(1, 1, 32, 32), 0.0048
@@ -113,13 +113,13 @@ def patch():
     mask = np.zeros((32, 32), np.float32)
     mask[np.ix_(*[np.floor(np.linspace(0, 31, 8) + 0.5).astype(int)] * 2)] = 1
     data = np.asarray(operator.forward(truth)) * mask.ravel()
-    frame = ConeFrame(*map(np.float32, (grid.x, grid.y, grid.ranges, np.eye(64))))
+    frame = ConeResultGrid(*map(np.float32, (grid.x, grid.y, grid.ranges, np.eye(64))))
     problem = Problem(
         data=data * np.float32(0.45 / data.max()),
         weight=mask.reshape(1, -1),
         noise=np.float32(0.01),
         operator=operator,
-        frame=frame,
+        grid=frame,
     )
     return problem, truth.max(axis=0)
 

@@ -9,7 +9,7 @@ from physics import relative_error
 
 import slct_jax
 from slct_jax._solver import paper
-from slct_jax._solver.problem import ConeFrame, Problem
+from slct_jax._solver.problem import ConeResultGrid, Problem
 from slct_jax._transport.light_cone import ConeGrid, build_light_cone
 
 X, Y, M, STEP = 6, 5, 16, 0.05
@@ -90,7 +90,7 @@ def setting():
         weight=np.float32(S[None, : X * Y]),
         noise=np.float32(0),
         operator=build_light_cone(GRID, slice(0, M), slice(0, M)),
-        frame=ConeFrame(*map(np.float32, (GRID.x, GRID.y, GRID.ranges, np.eye(M)))),
+        grid=ConeResultGrid(*map(np.float32, (GRID.x, GRID.y, GRID.ranges, np.eye(M)))),
         method="slct-paper",
     )
     return A, tau0, S, problem

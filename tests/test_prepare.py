@@ -6,14 +6,14 @@ from physics import C, correlation, echoes, relative_error, wall
 
 import slct_jax
 from slct_jax import Capture, InputError, InputWarning
-from slct_jax._prepare import record as records
-from slct_jax._prepare.options import Options
-from slct_jax._prepare.regrid import interpolated
-from slct_jax._prepare.spectrum import fit_spectrum
+from slct_jax._capture.options import Options
+from slct_jax._operators.interpolation import interpolated
+from slct_jax._photons import histograms as records
+from slct_jax._photons.spectrum import fit_spectrum
 
 
-def make_record(capture):
-    return records.make_record(capture, Options())
+def clean_histograms(capture):
+    return records.clean_histograms(capture, Options())
 
 
 def with_counts(capture, histograms, **changes):
@@ -33,33 +33,41 @@ def test_noise_ambient_and_jitter_are_read_off_the_counts(size, bin_ps, jitter_p
         jitter_seconds=jitter_ps * 1e-12,
         ambient=0.3,
     )
-    record = make_record(with_counts(capture, capture.histograms * scale))
-    assert record.photon == pytest.approx(scale, rel=0.08)
-    assert record.ambient * record.photon == pytest.approx(scale * 5000 * 0.3 / 512, rel=0.08)
-    assert fit_spectrum(record).jitter * 2.3548 * 2 / C == pytest.approx(jitter_ps * 1e-12, rel=0.3)
-    assert len(record.ranges) == 512
+    histograms = clean_histograms(with_counts(capture, capture.histograms * scale))
+    assert histograms.photon == pytest.approx(scale, rel=0.08)
+    assert histograms.ambient * histograms.photon == pytest.approx(
+        scale * 5000 * 0.3 / 512, rel=0.08
+    )
+    assert fit_spectrum(histograms).jitter * 2.3548 * 2 / C == pytest.approx(
+        jitter_ps * 1e-12, rel=0.3
+    )
+    assert len(histograms.ranges) == 512
 
 
 def test_the_direct_bounce_is_gated_and_the_echo_is_not(small):
     ranges = (np.arange(128) + 0.5) * 60e-12 * C / 2
     bounce = np.random.default_rng(0).poisson(1e5 * np.exp(-ranges / 0.03), (8, 8, 128))
-    assert 0.3 < make_record(with_counts(small[0], small[0].histograms + bounce)).ranges[0] < 0.46
+    assert (
+        0.3 < clean_histograms(with_counts(small[0], small[0].histograms + bounce)).ranges[0] < 0.46
+    )
 
 
 def test_a_gate_that_moves_across_the_wall_is_found_point_by_point():
     capture, _ = slct_jax.simulate(resolution=16, scan=8, ambient=2)
     opens = 40 + np.arange(64).reshape(8, 8, 1)
-    record = make_record(with_counts(capture, capture.histograms * (np.arange(512) >= opens)))
+    histograms = clean_histograms(
+        with_counts(capture, capture.histograms * (np.arange(512) >= opens))
+    )
     np.testing.assert_allclose(
-        record.opens[1:], (opens.ravel()[1:] + 0.5) * 20e-12 * C / 2, atol=0.004
+        histograms.opens[1:], (opens.ravel()[1:] + 0.5) * 20e-12 * C / 2, atol=0.004
     )
 
 
 def test_darkness_before_the_first_echo_is_no_gate():
     capture, _ = slct_jax.simulate(resolution=16, scan=8, ambient=0, photons=None, jitter_seconds=0)
-    record = make_record(capture)
-    assert record.ranges[0] < 0.45
-    assert np.isinf(record.opens).all()
+    histograms = clean_histograms(capture)
+    assert histograms.ranges[0] < 0.45
+    assert np.isinf(histograms.opens).all()
 
 
 def test_the_window_holds_a_faint_object_far_behind_a_bright_one():
@@ -193,14 +201,16 @@ def test_interpolation_is_exact_for_a_plane(gaps):
 @pytest.mark.parametrize("bin_ps", [20, 100])
 def test_the_draw_of_noise_has_poissons_variance_however_sharp_the_echo(bin_ps):
     capture, _ = slct_jax.simulate(resolution=16, bins=12_800 // bin_ps, bin_seconds=bin_ps * 1e-12)
-    record = make_record(capture)
-    variance = np.sum((record.noise * record.photon) ** 2)
+    histograms = clean_histograms(capture)
+    variance = np.sum((histograms.noise * histograms.photon) ** 2)
     assert variance == pytest.approx(capture.histograms.sum(), rel=0.2)
 
 
 def test_a_large_scan_of_few_photons_gets_the_band_of_a_small_one_of_many():
     periods = [
-        fit_spectrum(make_record(slct_jax.simulate(scan=scan, photons=photons)[0])).noise_period
+        fit_spectrum(
+            clean_histograms(slct_jax.simulate(scan=scan, photons=photons)[0])
+        ).noise_period
         for scan, photons in ((16, 160.0), (48, 160.0 / 9))
     ]
     assert periods[1] == pytest.approx(periods[0], rel=0.3)

@@ -1,6 +1,8 @@
 """The promises that the docs make about the package itself."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -8,49 +10,47 @@ import pytest
 import slct_jax
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    "_formats",
-    "_calibrate",
-    "_numerics",
-    "_transport",
-    "_results",
-    "_simulate",
-    "_solver",
-    "_prepare",
-    "_refine",
-    "_video",
-    "_methods",
-    "metrics",
-    "_studies",
-    "_cli",
-]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in (ROOT / "slct_jax").rglob("*.py")
+    if path.stem != "__init__"
+}
+# The architecture page lists the layers from the bottom up, one to a row.
+LAYERS = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
 
 
 def imports(path):
-    return {
-        node.module
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom)
-    }
+    """The project's modules that a file imports, also inside functions or only for its types."""
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+    return found & MODULES.keys()
 
 
-@pytest.mark.parametrize("layer", [name for name in LAYERS if name != "metrics"])
-def test_imports_go_one_way(layer):
-    used = {
-        name.split(".")[1]
-        for path in (ROOT / "slct_jax" / layer).glob("*.py")
-        for name in imports(path)
-        if name.startswith("slct_jax.")
-    }
-    assert used
-    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
-    assert layer != "_simulate" or "_transport" not in used
-    assert layer != "_refine" or "_simulate" not in used
+def layer(module):
+    return module.split(".")[1]
 
 
-def test_the_base_modules_import_no_layer():
-    for path in (ROOT / "slct_jax").glob("_[a-z]*.py"):
-        assert not {name.split(".")[1] for name in imports(path) if "." in name} & set(LAYERS), path
+def test_the_architecture_page_lists_every_layer_and_only_entry_points_lie_loose():
+    assert {layer(name) for name in MODULES} == {*LAYERS, "__main__"}
+    assert {path.stem for path in ROOT.glob("slct_jax/*.py")} == {"__init__", "__main__", "metrics"}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_imports_go_one_way(name):
+    used = {layer(m) for own in MODULES if layer(own) == name for m in imports(MODULES[own])}
+    assert used <= set(LAYERS[: LAYERS.index(name) + 1])
+    # The simulator is what the models are tested against.
+    assert name != "_simulate" or not used & {"_transport", "_model"}
+    assert name in ("_simulate", "_cli") or "_simulate" not in used
+
+
+def test_no_module_imports_itself_through_others():
+    graph = {name: imports(path) for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_experiments_and_examples_use_only_the_public_api():

@@ -13,8 +13,8 @@ from scipy.ndimage import gaussian_filter1d
 
 import slct_jax
 from slct_jax import InputError, InputWarning
-from slct_jax._prepare.options import Options
-from slct_jax._prepare.record import make_record
+from slct_jax._capture.options import Options
+from slct_jax._photons.histograms import clean_histograms
 from slct_jax._refine import likelihood, tuning
 from slct_jax._refine.patches import Grid, regrow
 from slct_jax._refine.refine import REFINEMENT
@@ -144,7 +144,7 @@ def test_the_noise_is_poissons_until_stray_light_or_an_uneven_laser_shows():
 
 
 def test_the_fit_lowers_for_gpu_and_tpu_with_no_callback(small):
-    task, _ = make_task(small[0], make_record(small[0], Options()), small[1], False, 0.004)
+    task, _ = make_task(small[0], clean_histograms(small[0], Options()), small[1], False, 0.004)
     whole = jax.jit(lambda task: run(REFINEMENT, task, None, tuning.ROUNDS))
     text = jax.export.export(whole, platforms=("cuda", "tpu"))(task).mlir_module()
     assert "stablehlo.while" in text

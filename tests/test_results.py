@@ -9,7 +9,7 @@ import trimesh
 
 import slct_jax
 from slct_jax import InputError
-from slct_jax._files import replacing
+from slct_jax._base.files import replacing
 from slct_jax._studies.table import write_csv
 
 

@@ -92,7 +92,7 @@ def test_the_weighted_square_has_poissons_gradient(problem, monkeypatch):
 def test_poissons_likelihood_improves_a_still_with_few_photons(monkeypatch):
     capture, truth = slct_jax.simulate("relief", **SCAN | {"scan": 32, "photons": 4})
     counted = slct_jax.reconstruct(capture)
-    monkeypatch.setattr("slct_jax._prepare.direct._FEW_PHOTONS", 0)
+    monkeypatch.setattr("slct_jax._problems.exact._FEW_PHOTONS", 0)
     squared = slct_jax.reconstruct(capture)
     assert (counted.settings["likelihood"], squared.settings["likelihood"]) == (
         "poisson",

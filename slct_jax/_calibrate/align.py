@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from slct_jax._base.errors import InputError
 from slct_jax._calibrate.bounce import Bounce
 from slct_jax._calibrate.peaks import Counts, Each, window
-from slct_jax._capture import MIN_BINS
-from slct_jax._errors import InputError
+from slct_jax._capture.capture import MIN_BINS
 
 _BOUNCE_REACH = 6  # Widths either side of a direct peak. The gate finds the rest of its tail.
 _END_SHARE, _ALIKE = 1 / 64, 2.0  # So much of a period's two ends holds light within this factor.

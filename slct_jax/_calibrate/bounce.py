@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from slct_jax._base.errors import InputError
 from slct_jax._calibrate import peaks
 from slct_jax._calibrate.glints import find_glints, without_glints
 from slct_jax._calibrate.peaks import Counts, Each, Peaks
 from slct_jax._calibrate.trend import blended, trend
-from slct_jax._errors import InputError
 
 _WIDEST = 0.15  # Metres of path: the deviation of a bounce with about a nanosecond of jitter.
 _BROADEST = 0.6  # A peak with a larger shoulder is an echo.

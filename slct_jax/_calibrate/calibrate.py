@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._arrivals import arrival_times
+from slct_jax._base.errors import InputError, check_choice
+from slct_jax._base.options import make_options, takes_options
 from slct_jax._calibrate import gain as gains
 from slct_jax._calibrate.align import aligned, kept_bins
 from slct_jax._calibrate.bounce import Bounce, find_bounce, settled
@@ -19,23 +20,21 @@ from slct_jax._calibrate.options import CalibrateOptions
 from slct_jax._calibrate.peaks import Counts
 from slct_jax._calibrate.pile_up import without_pile_up
 from slct_jax._calibrate.response import response_of_bounce, response_of_histogram
-from slct_jax._capture import (
+from slct_jax._capture.arrivals import arrival_times
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import (
     LIGHT_SPEED,
     SAME_POINT,
-    Capture,
-    check_capture,
     grid_axes,
     is_scanned,
     moving,
     spread,
 )
-from slct_jax._errors import InputError, check_choice
+from slct_jax._capture.response import core_of
 from slct_jax._formats.assemble import assemble, summed_down
 from slct_jax._formats.folder import read_histogram
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan
-from slct_jax._options import make_options, takes_options
-from slct_jax._response import core_of
 
 _SHARES = (0.1, 0.3, 0.5, 0.7)  # Of a point's light, whose arrival times show the lag.
 _SCANNER = ("scanner_x", "scanner_y", "scanner_z")

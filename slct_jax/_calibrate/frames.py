@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from slct_jax._base.files import PathLike, refusing_damage
+from slct_jax._base.options import takes_options
 from slct_jax._calibrate.calibrate import Work, repeated
 from slct_jax._calibrate.load import from_scan, split_options
 from slct_jax._calibrate.options import CalibrateOptions
-from slct_jax._capture import Capture, check_same_scan, scan_of
-from slct_jax._files import PathLike, refusing_damage
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import check_same_scan, scan_of
 from slct_jax._formats.frames import scans_in
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan
-from slct_jax._options import takes_options
 
 
 @takes_options(ReadOptions, CalibrateOptions)

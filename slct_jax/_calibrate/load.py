@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, refusing_damage
+from slct_jax._base.options import make_options, takes_options
 from slct_jax._calibrate.bounce import plainly_wanders
 from slct_jax._calibrate.calibrate import Work, calibrated
 from slct_jax._calibrate.options import CalibrateOptions
 from slct_jax._calibrate.peaks import some
-from slct_jax._capture import LIGHT_SPEED, Capture, range_step
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, refusing_damage
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import LIGHT_SPEED, range_step
 from slct_jax._formats.assemble import assemble, side_for
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.read import open_scan
 from slct_jax._formats.scan import Scan
-from slct_jax._options import make_options, takes_options
 
 _ZERO_ASSUMED = "Assumed that bin 0 is at the wall."
 _ZERO_TAKEN = "This holds a direct bounce, so --zero=direct was taken; --zero=none keeps its times."

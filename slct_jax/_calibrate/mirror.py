@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from slct_jax._base.errors import InputError
 from slct_jax._calibrate.peaks import Each
-from slct_jax._errors import InputError
 
 _NEAREST, _FARTHEST, _TRIALS = 0.05, 200.0, 200  # Metres to the wall, for the first guess.
 _LEAST_POINTS = 9

@@ -2,7 +2,7 @@
 
 from typing import Annotated, NamedTuple
 
-from slct_jax._options import ANY, About
+from slct_jax._base.options import ANY, About
 
 
 class CalibrateOptions(NamedTuple):

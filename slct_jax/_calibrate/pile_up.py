@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from slct_jax._base.errors import InputError
 from slct_jax._calibrate.peaks import Counts
-from slct_jax._errors import InputError
 
 
 def without_pile_up(counts: Counts, pulses: float) -> Counts:

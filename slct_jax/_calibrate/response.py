@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from slct_jax._base.errors import InputError
 from slct_jax._calibrate import peaks
 from slct_jax._calibrate.bounce import Bounce
 from slct_jax._calibrate.peaks import Counts
-from slct_jax._errors import InputError
 
 _RISE = 6  # Widths before the peak, where only the ambient light is left.
 _LONGEST = 0.5  # Metres of path. A slower tail is as good as ambient light.

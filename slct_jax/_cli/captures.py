@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import check_output
 from slct_jax._calibrate.calibrate import Work
 from slct_jax._calibrate.load import load_with_work
-from slct_jax._capture import (
-    SAME_POINT,
-    Capture,
-    bin_ranges,
-    is_scanned,
-    subsample,
-)
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import SAME_POINT, bin_ranges, is_scanned
+from slct_jax._capture.options import Options
+from slct_jax._capture.subsets import subsample
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import (
@@ -25,18 +24,15 @@ from slct_jax._cli.inputs import (
     set_truth_aside,
 )
 from slct_jax._cli.terminal import describe_bins, printable, report_read, say
-from slct_jax._errors import InputError
-from slct_jax._files import check_output
 from slct_jax._formats.bare import NoWallError
 from slct_jax._formats.save import save_capture
-from slct_jax._prepare.options import Options
-from slct_jax._prepare.record import make_record
+from slct_jax._photons.histograms import clean_histograms
 
 
 def _info(files: list[str], values: dict[str, Any]) -> int:
     name, picture = one_file(files), values["picture"] or values["plot"]
     if picture is not None:
-        from slct_jax._plotting import check_picture_name
+        from slct_jax._base.plotting import check_picture_name
 
         check_picture_name(check_output(picture, inputs_of(files, values)))
     capture, work = _read_for_info(name, values)
@@ -56,18 +52,18 @@ def _info(files: list[str], values: dict[str, Any]) -> int:
     say("record", f"starts at {start:.4g} ps and reaches a depth of {ranges[-1]:.3g} m")
     say("counts", f"{total:,.6g} {unit}; {total / max(len(measured), 1):,.4g} a point")
     try:
-        record = make_record(capture, Options())
-        ambient = record.settings()["ambient"]
-        say("gate", f"bins are used from {record.ranges[0]:.3g} m; ambient {ambient:.3g} a bin")
-        notes, warnings, used = record.notes, record.warnings, record.ranges
+        histograms = clean_histograms(capture, Options())
+        ambient = histograms.settings()["ambient"]
+        say("gate", f"bins are used from {histograms.ranges[0]:.3g} m; ambient {ambient:.3g} a bin")
+        notes, warnings, used = histograms.notes, histograms.warnings, histograms.ranges
     except InputError as error:
         notes, warnings, used = (), (str(error),), None
     for label, texts in (("note", capture.notes + notes), ("warning", warnings)):
         for text in texts:
             say(label, text)
     if picture is not None:
-        from slct_jax._overview import Overview
-        from slct_jax._plotting import save_figure
+        from slct_jax._base.plotting import save_figure
+        from slct_jax._capture.overview import Overview
 
         raw, bounce = (work.raw, work.bounce.time) if work.bounce else (None, None)
         figure = Overview(capture, raw, bounce, used).figure().figure
@@ -93,7 +89,7 @@ def _convert(files: list[str], values: dict[str, Any]) -> int:
     out = check_output(values["out"], inputs_of(files, values))
     capture = read_capture(name, values)
     if values["confocal"]:
-        from slct_jax._prepare.regrid import to_confocal
+        from slct_jax._capture.midpoints import to_confocal
 
         capture = to_confocal(capture)
     save_capture(capture, out)

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import slct_jax
+from slct_jax._base.errors import InputError, check_choice
+from slct_jax._base.files import check_output
 from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import one_file
 from slct_jax._cli.terminal import printable, say
-from slct_jax._errors import InputError, check_choice
-from slct_jax._files import check_output
 
 _KINDS = (
     f".html (3-D page); .ply .obj .stl .glb (mesh); .mat .npz;\n{'':21}.png .pdf .svg; .gif (video)"

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from absl import flags
 
+from slct_jax._base.errors import InputError
+from slct_jax._base.options import Option, describe
 from slct_jax._calibrate.options import CalibrateOptions
-from slct_jax._errors import InputError
+from slct_jax._capture.options import Options
 from slct_jax._formats.options import ReadOptions
-from slct_jax._options import Option, describe
-from slct_jax._prepare.options import Options
 
 
 class Flag(NamedTuple):

@@ -4,11 +4,12 @@ import itertools
 from pathlib import Path
 from typing import Any
 
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import check_output
 from slct_jax._calibrate.load import load
 from slct_jax._calibrate.options import CalibrateOptions
-from slct_jax._capture import Capture, subsample
-from slct_jax._errors import InputError
-from slct_jax._files import check_output
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.subsets import subsample
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.read import files_of
 

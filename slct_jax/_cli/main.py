@@ -8,13 +8,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from slct_jax._base.errors import InputError, InputWarning, check_choice
+from slct_jax._base.version import __version__
 from slct_jax._cli import captures, export, reconstruct, simulate, studies, video
 from slct_jax._cli.flags import help_text, parse
 from slct_jax._cli.painter import painter
 from slct_jax._cli.runtime import OWN_PROCESS, heal_cache
 from slct_jax._cli.terminal import SHOWN, complain
-from slct_jax._errors import InputError, InputWarning, check_choice
-from slct_jax._version import __version__
 
 COMMANDS = {
     "demo": simulate.DEMO,

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
 
 _DRAWN = ("x", "y", "z", "albedo", "depth", "normal", "depth_sd")
 

@@ -4,14 +4,14 @@ import collections
 from pathlib import Path
 from typing import Any
 
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import refusing_damage
+from slct_jax._capture.options import Options
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import inputs_of, keywords, outputs, read_capture
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import complain, progress_bar, report_read, report_result, say
-from slct_jax._errors import InputError
-from slct_jax._files import refusing_damage
-from slct_jax._prepare.options import Options
 
 _METHODS = f"slct, slct-paper, lasso, fbp, lct, fk, dlct, phasor,\n{'':21}spiral, cnlos or sscr"
 

@@ -6,7 +6,7 @@ import re
 import threading
 from pathlib import Path
 
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
 
 OWN_PROCESS = threading.Event()  # Set if nothing but one command runs in this process.
 _CACHE_BYTES = 2**28  # A few hundred programs.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import check_output, refusing_damage, replacing
 from slct_jax._cli.flags import Command, Flag, flags_of
 from slct_jax._cli.inputs import keywords, no_file, one_file, outputs, truth_beside
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
 from slct_jax._cli.video import film_beside, record
-from slct_jax._errors import InputError
-from slct_jax._files import check_output, refusing_damage, replacing
 from slct_jax._simulate.options import SimulateOptions, TimerOptions
 
 _SCENES = "letter, chart, relief, planes, domes or solids"

@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slct_jax._capture import Capture, is_flat, subsample
+from slct_jax._base.errors import InputError, check_choice, check_count
+from slct_jax._base.options import make_options
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import is_flat
+from slct_jax._capture.options import Options
+from slct_jax._capture.subsets import subsample
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import inputs_of, keywords, one_file, outputs, read_capture, truth_beside
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import printable, progress_bar, report_read, say
-from slct_jax._errors import InputError, check_choice, check_count
-from slct_jax._options import make_options
-from slct_jax._prepare.options import Options
 
 if TYPE_CHECKING:
     from slct_jax._results.result import Result

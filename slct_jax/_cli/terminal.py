@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from slct_jax._capture import Capture, range_step
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import range_step
 
 if TYPE_CHECKING:
     from slct_jax._results.result import Result

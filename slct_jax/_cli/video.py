@@ -11,17 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import check_output, replacing
 from slct_jax._calibrate.frames import FrameReader
-from slct_jax._capture import Capture, subsample
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.options import Options
+from slct_jax._capture.subsets import subsample
 from slct_jax._cli import flags
 from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import inputs_of, loading_keywords, outputs
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import complain, counter, report_read, say
 from slct_jax._cli.watch import frames_as_they_come, in_order
-from slct_jax._errors import InputError
-from slct_jax._files import check_output, replacing
-from slct_jax._prepare.options import Options
 from slct_jax._video.options import OPTIONS
 
 if TYPE_CHECKING:

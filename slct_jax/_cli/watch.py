@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from slct_jax._base.errors import InputError
 from slct_jax._calibrate.frames import FrameReader
-from slct_jax._capture import Capture
+from slct_jax._capture.capture import Capture
 from slct_jax._cli.terminal import complain, say
-from slct_jax._errors import InputError
 
 _POLL, _QUIET = 0.02, 0.1  # Seconds between two looks; and without a change, before a file is read.
 _PATIENCE = 3.0  # Seconds without a change, after which a file that cannot be read is given up.

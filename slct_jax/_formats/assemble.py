@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._capture import LIGHT_SPEED, MIN_BINS, SAME_POINT, Capture, check_size, moving, spread
-from slct_jax._errors import InputError, check_number
+from slct_jax._base.errors import InputError, check_number
+from slct_jax._capture.capture import MIN_BINS, Capture, check_size
+from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, moving, spread
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Points, Scan
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from slct_jax._capture import LIGHT_SPEED, MIN_BINS
-from slct_jax._errors import InputError, check_count, check_number
+from slct_jax._base.errors import InputError, check_count, check_number
+from slct_jax._capture.capture import MIN_BINS
+from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._formats.container import Container, Variable, in_memory
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.points import read_points

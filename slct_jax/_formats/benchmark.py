@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slct_jax._capture import check_size
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import check_size
 from slct_jax._formats.container import Container, in_memory
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan, even_wall, into_wall_frame

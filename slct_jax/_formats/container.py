@@ -16,7 +16,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
 from slct_jax._formats.matlab5 import MAX_WHOLE, dense, read_matlab5
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.text import is_text, read_table

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slct_jax._capture import MIN_BINS, check_size
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, refusing_damage
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, refusing_damage
+from slct_jax._capture.capture import MIN_BINS, check_size
 from slct_jax._formats.container import Container, in_memory, open_container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.text import is_ruler

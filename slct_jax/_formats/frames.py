@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from slct_jax._files import PathLike
+from slct_jax._base.files import PathLike
 from slct_jax._formats.bare import read_bare
 from slct_jax._formats.container import open_container, timer_container
 from slct_jax._formats.options import ReadOptions

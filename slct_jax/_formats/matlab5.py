@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15

@@ -2,8 +2,9 @@
 
 from typing import Annotated, NamedTuple
 
-from slct_jax._capture import MIN_BINS, LaserSpot
-from slct_jax._options import ANY, About
+from slct_jax._base.options import ANY, About
+from slct_jax._capture.capture import MIN_BINS
+from slct_jax._capture.options import LaserSpot
 
 
 class ReadOptions(NamedTuple):

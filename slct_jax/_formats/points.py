@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, refusing_damage
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, refusing_damage
 from slct_jax._formats.container import open_container
 from slct_jax._formats.scan import Points, shaped
 from slct_jax._formats.text import is_ruler

@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike
 from slct_jax._formats import ahn, bare, benchmark, socr, stanford, ustc, wisconsin, ytal, zaragoza
 from slct_jax._formats.container import Container, open_container
 from slct_jax._formats.folder import numbered_files, read_folder

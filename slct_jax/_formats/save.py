@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from slct_jax._capture import Capture, check_capture
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, replacing
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, replacing
+from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._formats.timers import write_tags
 from slct_jax._formats.ytal import write_ytal
 

@@ -6,8 +6,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._capture import LIGHT_SPEED, SAME_POINT, check_size, wall_grid
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import check_size
+from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, wall_grid
 from slct_jax._formats.container import Variable
 
 Points: TypeAlias = Float[np.ndarray, "*points 3"]

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from slct_jax._capture import LIGHT_SPEED
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
+from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._formats.container import Container, open_container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import PATH_PER_PICOSECOND, Points, Scan, shaped

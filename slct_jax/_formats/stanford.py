@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
 from slct_jax._formats.container import Container, open_container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import PATH_PER_PICOSECOND, Scan, even_wall

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int, UInt32
 
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
 
 _PIECE = 2**18  # Records, which then stay in the processor's cache.
 _PICOHARP_T2, _SYNC_BITS = 0x00010203, 0x40  # Every other T2 timer marks a sync in its top 7 bits.

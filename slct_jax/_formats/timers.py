@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slct_jax._capture import check_size
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import check_size
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.raster import find_raster, tally_frames
 from slct_jax._formats.time_tags import Tags, Tally

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from slct_jax._capture import LIGHT_SPEED
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
+from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._formats.container import Container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan, device_legs, even_wall, into_wall_frame, shaped

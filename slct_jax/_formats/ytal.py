@@ -5,9 +5,10 @@ import json
 import h5py
 import numpy as np
 
-from slct_jax._capture import LIGHT_SPEED, SAME_POINT, Capture, fixed_spot
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, writing_hdf5
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, writing_hdf5
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, fixed_spot
 from slct_jax._formats.container import Container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan, device_legs, into_wall_frame, shaped

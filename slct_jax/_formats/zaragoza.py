@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from slct_jax._capture import LIGHT_SPEED, SAME_POINT
+from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT
 from slct_jax._formats.container import Container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Points, Scan, device_legs, into_wall_frame, shaped

@@ -5,19 +5,19 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from slct_jax._base.options import About
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume
 from slct_jax._numerics.proximal import Momentum, length, safe_divide, shrink
 from slct_jax._numerics.stencils import divergence, fft_solve, gradient, laplacian_symbol
-from slct_jax._options import About
-from slct_jax._prepare.cone import cone_problem
+from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, Scalars, repeat
 from slct_jax._solver.paper import cone_norm, cone_volume
 from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import iteration_record
+from slct_jax._solver.sparse import iteration_history
 
 # The authors' weights suppose data with this maximum.
 DATA_PEAK = 0.45
@@ -88,7 +88,7 @@ def _field_step(field: Field, right: Volume, diagonal: Real, mu: float, a: Real,
 
 
 def _record(problem: Problem, new: Field, old: Field, predicted: Transient) -> Scalars:
-    return iteration_record(problem, new.values.current, old.values.current, predicted)
+    return iteration_history(problem, new.values.current, old.values.current, predicted)
 
 
 def _object_init(problem: Problem, _: CnlosParams) -> ObjectState:
@@ -106,7 +106,7 @@ def _object_step(
 
 
 def _on_wall(problem: Problem, values: Transient) -> Float[Array, "time x y"]:
-    return values.reshape(len(values), len(problem.frame.x), -1)
+    return values.reshape(len(values), len(problem.grid.x), -1)
 
 
 def _dual_init(problem: Problem, params: CnlosParams) -> DualState:
@@ -147,7 +147,7 @@ ALGORITHMS = {
 
 
 def _run(job: Job) -> Result:
-    problem = cone_problem(job.plan, peak=DATA_PEAK)
+    problem = light_cone_problem(job.choices, peak=DATA_PEAK)
     return run_to_result(ALGORITHMS[job.params.domain], problem, *job[1:4])
 
 

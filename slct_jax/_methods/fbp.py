@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from slct_jax._base.options import About
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import matmul, on_device
-from slct_jax._options import About
-from slct_jax._prepare.cone import cone_scan
-from slct_jax._prepare.direct import choose_band, direct_problem
-from slct_jax._prepare.model import Band
-from slct_jax._prepare.operators import operator_name
+from slct_jax._operators.band import Band
+from slct_jax._operators.selection import operator_name
+from slct_jax._problems.exact import choose_band, exact_problem
+from slct_jax._problems.light_cone import light_cone_scan
 from slct_jax._results.result import Result
 from slct_jax._solver.problem import Problem, bare
 from slct_jax._solver.readout import read_result
@@ -54,16 +54,16 @@ def _exact(problem: Problem, smoothing: float) -> Result:
 
 
 def _run(job: Job) -> Result:
-    plan, smoothing = job.plan, float(job.params.smoothing)
-    if operator_name(plan.capture) != "chirp" or plan.options.x or plan.options.y:
-        uncropped = plan._replace(options=plan.options._replace(crop=False))
+    choices, smoothing = job.choices, float(job.params.smoothing)
+    if operator_name(choices.capture) != "chirp" or choices.options.x or choices.options.y:
+        uncropped = choices._replace(options=choices.options._replace(crop=False))
         # No slope, since the filter follows, and finer depths, since nothing is fitted.
-        band = choose_band(plan)
-        width = max(band.width / 2, plan.optics.finest, plan.record.step)
-        return _exact(bare(direct_problem(uncropped, Band(width, 0.0, band.tilt))), smoothing)
-    scan = cone_scan(plan)
+        band = choose_band(choices)
+        width = max(band.width / 2, choices.optics.finest, choices.histograms.step)
+        return _exact(bare(exact_problem(uncropped, Band(width, 0.0, band.tilt))), smoothing)
+    scan = light_cone_scan(choices)
     resampling = scan.grid.resampling()
-    into = on_device((resampling * scan.grid.zeta**plan.optics.falloff.power).T)
+    into = on_device((resampling * scan.grid.zeta**choices.optics.falloff.power).T)
     cells = back_project(scan.values, into, scan.grid.lags())
     # Each depth as the mean of its cells: R^T alone leaves a ripple that the filter would magnify.
     back = on_device(resampling / np.maximum(resampling.sum(axis=0), 1e-30))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import matmul, on_device
-from slct_jax._prepare.cone import cone_scan
+from slct_jax._problems.light_cone import light_cone_scan
 from slct_jax._results.result import Result
 from slct_jax._transport.chirp import phasor
 
@@ -42,7 +42,7 @@ def _migrate(
 
 
 def _run(job: Job) -> Result:
-    scan = cone_scan(job.plan)
+    scan = light_cone_scan(job.choices)
     grid, index = scan.grid, np.arange(scan.grid.bins)
     length = 2 * grid.bins
     across, up = (np.fft.fftfreq(2 * len(v), v[1] - v[0]) * length * grid.step for v in grid[:2])

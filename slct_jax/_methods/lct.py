@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from slct_jax._base.options import About
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import matmul, on_device
 from slct_jax._numerics.proximal import safe_divide
-from slct_jax._options import About
-from slct_jax._prepare.cone import ConeScan, cone_scan
+from slct_jax._problems.light_cone import ConeScan, light_cone_scan
 from slct_jax._results.result import Result
 from slct_jax._transport.light_cone import convolve, unit_cone
 
@@ -70,18 +70,18 @@ def _dlct(
 
 def _inputs(job: Job, scan: ConeScan) -> tuple[Array, np.ndarray]:
     resampling = scan.grid.resampling()
-    into = (resampling * scan.grid.zeta**job.plan.optics.falloff.power).T
+    into = (resampling * scan.grid.zeta**job.choices.optics.falloff.power).T
     return on_device(into), resampling[:, scan.window]
 
 
 def _run_lct(job: Job) -> Result:
-    scan, snr = cone_scan(job.plan), job.params.snr or _SNR[job.plan.options.material]
+    scan, snr = light_cone_scan(job.choices), job.params.snr or _SNR[job.choices.options.material]
     into, back = _inputs(job, scan)
     return scan.result(_lct(scan.values, into, on_device(back), scan.grid.lags(), snr), snr=snr)
 
 
 def _run_dlct(job: Job) -> Result:
-    scan = cone_scan(job.plan)
+    scan = light_cone_scan(job.choices)
     into, back = _inputs(job, scan)
     z = scan.grid.ranges[scan.window]
     slants = on_device(-np.stack(np.broadcast_arrays(*scan.grid.offsets())))

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from slct_jax._prepare.plan import Plan
+from slct_jax._grid.choices import Choices
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Progress
 
@@ -20,7 +20,7 @@ class Takes(enum.Enum):
 class Job(NamedTuple):
     """One run of a method. `is_given` says whether the user chose the iterations."""
 
-    plan: Plan
+    choices: Choices
     params: Any
     iterations: int
     progress: Progress | None

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from slct_jax._capture import fixed_spot, scanned_points
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
+from slct_jax._base.options import About
+from slct_jax._capture.geometry import fixed_spot, scanned_points
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import matmul, on_device
-from slct_jax._options import About
-from slct_jax._prepare.cone import ConeScan, cone_scan
+from slct_jax._problems.light_cone import ConeScan, light_cone_scan
 from slct_jax._results.result import Result
 from slct_jax._transport.chirp import phasor
 from slct_jax._transport.light_cone import back_project
@@ -93,12 +93,15 @@ def _propagate(
 
 
 def _run(job: Job) -> Result:
-    scan, spot = cone_scan(job.plan), fixed_spot(job.plan.capture)
+    scan, spot = light_cone_scan(job.choices), fixed_spot(job.choices.capture)
     shortest = _SHORTEST_BINS * 2 * scan.grid.step
-    full = spot is None and job.plan.record.scanned.sum() > len(job.plan.x) * len(job.plan.y) / 2
-    usual = (_SHORT if full else _LONG) * job.plan.pitch
-    area = np.ptp(scanned_points(job.plan.capture).reshape(-1, 3)[:, :2], axis=0).prod()
-    scan_pitch = np.sqrt(area) / max(np.sqrt(job.plan.record.scanned.sum()) - 1, 1)
+    full = (
+        spot is None
+        and job.choices.histograms.scanned.sum() > len(job.choices.x) * len(job.choices.y) / 2
+    )
+    usual = (_SHORT if full else _LONG) * job.choices.pitch
+    area = np.ptp(scanned_points(job.choices.capture).reshape(-1, 3)[:, :2], axis=0).prod()
+    scan_pitch = np.sqrt(area) / max(np.sqrt(job.choices.histograms.scanned.sum()) - 1, 1)
     # A shorter wave is not sampled. Its path changes twice as fast if both ends move.
     sampled = (2 if spot is None else 1) * scan_pitch
     wavelength = job.params.wavelength or max(usual, sampled, shortest)

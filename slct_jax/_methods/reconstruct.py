@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._capture import Capture, check_capture, fixed_spot, is_flat
-from slct_jax._errors import InputError, check_choice, warn
+from slct_jax._base.errors import InputError, check_choice, warn
+from slct_jax._base.options import make_options, recorded
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import fixed_spot, is_flat
+from slct_jax._capture.midpoints import to_confocal
+from slct_jax._capture.options import Options, checked_options
+from slct_jax._grid.choices import Choices, make_choices
+from slct_jax._grid.diagnosis import diagnosed
 from slct_jax._methods.method import Job, Takes
 from slct_jax._methods.registry import METHODS
-from slct_jax._options import make_options, recorded
-from slct_jax._prepare.diagnosis import diagnosed
-from slct_jax._prepare.operators import operator_name
-from slct_jax._prepare.options import Options, checked_options
-from slct_jax._prepare.plan import Plan, make_plan
-from slct_jax._prepare.record import make_record
-from slct_jax._prepare.regrid import to_confocal
+from slct_jax._operators.selection import operator_name
+from slct_jax._photons.histograms import clean_histograms
 from slct_jax._results.result import Result
 from slct_jax._solver.solve import checked_iterations
 
@@ -56,32 +57,36 @@ def reconstruct(
         0.50 m
     """
     options, params, count = checked_settings(method, iterations, settings)
-    plan = make_plan(suited_to(method, check_capture(capture)), options)
-    job = Job(plan, params, count, progress, iterations is not None)
-    result = _empty(plan) if plan.is_empty else METHODS[method].run(job)
+    choices = make_choices(suited_to(method, check_capture(capture)), options)
+    job = Job(choices, params, count, progress, iterations is not None)
+    result = _empty(choices) if choices.is_empty else METHODS[method].run(job)
     volume = np.asarray(result.volume)
     if not np.isfinite(volume).all():
         raise InputError(f"{method} diverged with these parameters; move towards the defaults.")
 
-    if plan.capture is capture:  # The midpoint conversion has a misfit of its own.
+    if choices.capture is capture:  # The midpoint conversion has a misfit of its own.
         fitted = method == "slct" and volume.any()
-        plan = diagnosed(plan, {k: float(v) for k, v in result.fit.items()} if fitted else None)
-    notes = list(plan.notes)
+        choices = diagnosed(
+            choices, {k: float(v) for k, v in result.fit.items()} if fitted else None
+        )
+    notes = list(choices.notes)
     for name in unused_options(method, capture):
         if getattr(options, name) != Options._field_defaults[name]:
             notes.append(warn(f"{name} has no effect on {method} here; leave it out."))
-    if not plan.is_empty and not volume.any():
+    if not choices.is_empty and not volume.any():
         notes.append(warn("These parameters leave the volume empty; lower the L1 weight."))
-    used = plan.settings() | recorded(params) | result.settings
+    used = choices.settings() | recorded(params) | result.settings
     plain = {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in used.items()}
     result = dataclasses.replace(result, method=method, settings=plain, notes=tuple(notes))
     if not refine:
         return result
     from slct_jax._refine.refine import refined  # Late, so that no other run waits for optax.
 
-    record = plan.record if plan.capture is capture else make_record(capture, options)
+    histograms = (
+        choices.histograms if choices.capture is capture else clean_histograms(capture, options)
+    )
     measured = options._replace(jitter_seconds=used["jitter_seconds"])
-    return refined(capture, record, result, measured, progress)
+    return refined(capture, histograms, result, measured, progress)
 
 
 def checked_settings(
@@ -118,6 +123,6 @@ def unused_options(method: str, capture: Capture) -> tuple[str, ...]:
     return ("crop",) if method == "fbp" else ()
 
 
-def _empty(plan: Plan) -> Result:
-    volume = np.zeros((len(plan.x), len(plan.y), 2), np.float32)
-    return Result.from_volume(volume, plan.x, plan.y, np.array(plan.depth))
+def _empty(choices: Choices) -> Result:
+    volume = np.zeros((len(choices.x), len(choices.y), 2), np.float32)
+    return Result.from_volume(volume, choices.x, choices.y, np.array(choices.depth))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.proximal import Momentum
-from slct_jax._prepare.cone import cone_problem
-from slct_jax._prepare.direct import direct_problem
+from slct_jax._problems.exact import exact_problem
+from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
 from slct_jax._solver.loop import Algorithm, Scalars
@@ -15,7 +15,7 @@ from slct_jax._solver.poisson import Whitening, whitened
 from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import iteration_record
+from slct_jax._solver.sparse import iteration_history
 from slct_jax._solver.steps import volume_step
 
 
@@ -44,8 +44,8 @@ def _lasso_step(problem: Problem, _: LassoParams, old: _LassoState) -> tuple[_La
     predicted = problem.operator.forward(old.volume.extrapolated)
     descent = back_project(problem, predicted - problem.data)
     new = volume_step(old.volume, descent, old.gamma, old.norm)
-    record = iteration_record(problem, new, old.volume.current, predicted)
-    return old._replace(volume=old.volume.moved_to(new)), record
+    history = iteration_history(problem, new, old.volume.current, predicted)
+    return old._replace(volume=old.volume.moved_to(new)), history
 
 
 def _lasso_finish(problem: Problem, _: LassoParams, state: _LassoState) -> Result:
@@ -53,18 +53,18 @@ def _lasso_finish(problem: Problem, _: LassoParams, state: _LassoState) -> Resul
 
 
 def _run_default(job: Job) -> Result:
-    problem = direct_problem(job.plan)
+    problem = exact_problem(job.choices)
     count = job.iterations if job.is_given else slct.usual_iterations(problem)
     return run_to_result(slct.SLCT, problem, job.params, count, job.progress)
 
 
 def _run_paper(job: Job) -> Result:
-    return run_to_result(paper.PAPER, cone_problem(job.plan), *job[1:4])
+    return run_to_result(paper.PAPER, light_cone_problem(job.choices), *job[1:4])
 
 
 def _run_lasso(job: Job) -> Result:
     lasso = Algorithm(_lasso_init, _lasso_step, _lasso_finish)
-    return run_to_result(lasso, direct_problem(job.plan), *job[1:4])
+    return run_to_result(lasso, exact_problem(job.choices), *job[1:4])
 
 
 DEFAULT = Method(_run_default, Params, Takes.ANY, slct.ITERATIONS)

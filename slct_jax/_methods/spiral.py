@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from slct_jax._base.options import About
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume
 from slct_jax._numerics.proximal import soft_threshold
-from slct_jax._options import About
-from slct_jax._prepare.cone import cone_problem
+from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.paper import cone_volume
 from slct_jax._solver.problem import Problem
 from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import iteration_record
+from slct_jax._solver.sparse import iteration_history
 
 _MEMORY, _DECREASE, _TOLERANCE = 11, 0.1, 1e-6  # The authors' acceptance and stopping tests.
 # The cut is no proximal step and can defeat the acceptance test, so the doublings are bounded.
@@ -112,8 +112,8 @@ def _step(
 ) -> tuple[State, Scalars]:
     advance = functools.partial(_advance, poisson, problem, params)
     new = jax.lax.cond(state.stopped, lambda same: same, advance, state)
-    record = iteration_record(problem, new.volume, state.volume, new.predicted)
-    return new, record | {"objective": new.recent[-1]}
+    history = iteration_history(problem, new.volume, state.volume, new.predicted)
+    return new, history | {"objective": new.recent[-1]}
 
 
 def _finish(problem: Problem, _: SpiralParams, state: State) -> Result:
@@ -132,7 +132,7 @@ ALGORITHMS = {
 
 
 def _run(job: Job) -> Result:
-    problem = cone_problem(job.plan, raw=job.params.likelihood == "poisson")
+    problem = light_cone_problem(job.choices, raw=job.params.likelihood == "poisson")
     return run_to_result(ALGORITHMS[job.params.likelihood], problem, *job[1:4])
 
 

@@ -11,22 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from slct_jax._base.options import About
 from slct_jax._methods.block_matching import match_blocks
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume, matmul, on_device
+from slct_jax._numerics.front_surface import neighbours
 from slct_jax._numerics.projection import lift
 from slct_jax._numerics.proximal import Momentum, safe_divide
 from slct_jax._numerics.stencils import dct_matrix
-from slct_jax._numerics.surface import neighbours
-from slct_jax._options import About
-from slct_jax._prepare.direct import choose_band, direct_problem
+from slct_jax._problems.exact import choose_band, exact_problem
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, Scalars, repeat
 from slct_jax._solver.params import Sparsity
 from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.readout import read_result
 from slct_jax._solver.solve import run_to_result
-from slct_jax._solver.sparse import iteration_record, measure_scales, sparse_volume
+from slct_jax._solver.sparse import iteration_history, measure_scales, sparse_volume
 from slct_jax._solver.steps import volume_step
 from slct_jax._transport.base import Transport
 
@@ -123,8 +123,8 @@ def _step(problem: Problem, params: SscrParams, state: State) -> tuple[State, Sc
         return volume.moved_to(volume_step(volume, descent, state.gamma, state.norm, towards))
 
     volume = repeat(_INNER_ITERATIONS, inner, Momentum.at(state.volume)).current
-    record = iteration_record(problem, volume, state.volume, operator.forward(volume))
-    return state._replace(volume=volume), record
+    history = iteration_history(problem, volume, state.volume, operator.forward(volume))
+    return state._replace(volume=volume), history
 
 
 def _finish(problem: Problem, _: SscrParams, state: State) -> Result:
@@ -132,8 +132,8 @@ def _finish(problem: Problem, _: SscrParams, state: State) -> Result:
 
 
 def _run(job: Job) -> Result:
-    band = choose_band(job.plan)
-    problem = direct_problem(job.plan, band._replace(slope=0.0))
+    band = choose_band(job.choices)
+    problem = exact_problem(job.choices, band._replace(slope=0.0))
     # The last rows only pad the shape; the filter mirrors at the true end.
     used = int(np.flatnonzero(np.asarray(problem.data).any(axis=1))[-1]) + 1
     basis, response = dct_matrix(used), (np.arange(used) / used) ** band.slope

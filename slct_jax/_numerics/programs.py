@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib.version
 
-from slct_jax._errors import InputError
-from slct_jax._files import replacing
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import replacing
 
 # How far XLA optimises on the CPU. The first compiles ten times as fast as the last, and suits a
 # short run of matrix products. The second compiles three times as fast, and runs a tenth slower.

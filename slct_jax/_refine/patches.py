@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from slct_jax._numerics.front_surface import neighbour_index
 from slct_jax._numerics.pytrees import pytree
-from slct_jax._numerics.surface import neighbour_index
 from slct_jax._refine import tuning
 
 LAYERS = 2

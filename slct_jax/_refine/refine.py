@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from slct_jax._capture import SIGMA_PER_SECOND, Capture, check_capture
-from slct_jax._errors import InputError, check_choice, warn
+from slct_jax._base.errors import InputError, check_choice, warn
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import SIGMA_PER_SECOND
+from slct_jax._capture.options import Options, checked_options
 from slct_jax._numerics.programs import THOROUGH
-from slct_jax._prepare.options import Options, checked_options
-from slct_jax._prepare.record import Record, make_record
-from slct_jax._prepare.spectrum import fit_spectrum
+from slct_jax._photons.histograms import Histograms, clean_histograms
+from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._refine import fit, readout, tuning
 from slct_jax._refine.task import make_task
 from slct_jax._results.maps import check_single
@@ -54,14 +55,14 @@ def refine(
         check_choice("The option", name, _OPTIONS)
     known = {k: result.settings[k] for k in ("material", "jitter_seconds") if k in result.settings}
     given = checked_options(known | {k: v for k, v in options.items() if v is not None})
-    record = make_record(check_capture(capture), given)
+    record = clean_histograms(check_capture(capture), given)
     repairs = [warn(text) for text in record.warnings if text not in result.notes]
     start = dataclasses.replace(result, notes=(*result.notes, *repairs))
     return refined(capture, record, start, given, progress)
 
 
 def refined(
-    capture: Capture, record: Record, start: Result, options: Options, progress: Progress | None
+    capture: Capture, record: Histograms, start: Result, options: Options, progress: Progress | None
 ) -> Result:
     """`refine`, for a capture that has been gated already."""
     depth = np.asarray(start.depth)

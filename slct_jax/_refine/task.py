@@ -5,18 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._capture import MIN_BINS, Capture, range_step
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
+from slct_jax._base.memory import check_memory
+from slct_jax._capture.capture import MIN_BINS, Capture
+from slct_jax._capture.geometry import range_step
+from slct_jax._capture.response import trailing
 from slct_jax._numerics.arrays import on_device, round_up
-from slct_jax._prepare.memory import check_memory
-from slct_jax._prepare.model import GATE_SETTLING
-from slct_jax._prepare.operators import legs
-from slct_jax._prepare.record import Record
+from slct_jax._operators.selection import legs
+from slct_jax._photons.gate import GATE_SETTLING
+from slct_jax._photons.histograms import Histograms
 from slct_jax._refine import tuning
 from slct_jax._refine.fit import Task
 from slct_jax._refine.patches import BRIGHTNESS, LAYERS, Grid
 from slct_jax._refine.render import Instrument, Scan
-from slct_jax._response import trailing
 from slct_jax._results.result import Result
 from slct_jax._transport.base import BLUR_REACH
 
@@ -44,7 +45,7 @@ class Units(NamedTuple):
 
 
 def make_task(
-    capture: Capture, record: Record, start: Result, retro: bool, jitter: float
+    capture: Capture, record: Histograms, start: Result, retro: bool, jitter: float
 ) -> tuple[Task, Units]:
     """The task for a start that holds some surface; `jitter` is a deviation in metres of range."""
     x, y, depth = (np.asarray(values, np.float64) for values in (start.x, start.y, start.depth))
@@ -77,7 +78,9 @@ def make_task(
     return task, Units(pitch, gain * record.photon * pitch ** (power - 2))
 
 
-def _window(record: Record, first: float, last: float, pitch: float, jitter: float) -> Record:
+def _window(
+    record: Histograms, first: float, last: float, pitch: float, jitter: float
+) -> Histograms:
     """The bins between two ranges, summed and cut to fit the fixed length."""
     record, room = record.between(first, last), _BINS - _GUARD_BINS
     if len(record.ranges) < MIN_BINS:
@@ -89,7 +92,7 @@ def _window(record: Record, first: float, last: float, pitch: float, jitter: flo
 
 
 def _scan(
-    capture: Capture, record: Record, grid: Grid, pitch: float, gain: float, retro: bool
+    capture: Capture, record: Histograms, grid: Grid, pitch: float, gain: float, retro: bool
 ) -> Scan:
     """The scanned points, in a fixed random order."""
     order = np.random.default_rng(0).permutation(np.flatnonzero(record.scanned))

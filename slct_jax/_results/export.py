@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._errors import InputError, check_choice, import_trimesh
-from slct_jax._files import PathLike, replacing
-from slct_jax._numerics.surface import STEEPEST_SLOPE
+from slct_jax._base.errors import InputError, check_choice, import_trimesh
+from slct_jax._base.files import PathLike, replacing
+from slct_jax._numerics.front_surface import STEEPEST_SLOPE
 from slct_jax._results.maps import check_single, white_level
 from slct_jax._results.result import Result, arrays_of
 from slct_jax._results.viewer.page import Shown, write_page

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, replacing
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, replacing
 from slct_jax._results.maps import depth_limits, white_level
 from slct_jax._results.result import Result
 

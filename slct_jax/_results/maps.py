@@ -1,32 +1,32 @@
 """What pictures and files ask of a result's maps. It needs no JAX, so drawing need not wait."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from slct_jax._errors import InputError
-
-if TYPE_CHECKING:
-    from slct_jax._results.result import Result
+from slct_jax._base.errors import InputError
 
 WALL = ("wall_left", "wall_right", "wall_bottom", "wall_top")  # The scan's, among the settings.
-_LEAST_SPAN = 0.02  # Metres of depth, so that a flat target does not look rough.
+_LEAST_SPAN = 0.02  # The colours span at least this many metres, or a flat target looks rough.
+
+# A `Result`, or any object with its attributes. `Result` draws itself, so it cannot be named here.
+ResultLike: TypeAlias = Any
 
 
-def check_single(result: "Result") -> None:
+def check_single(result: ResultLike) -> None:
     """Refuses the stacked output of `vmap`, which no file or picture holds."""
     if np.ndim(result.depth) != 2:
         raise InputError("This is a batch of results; pick one: jax.tree.map(lambda a: a[k], all).")
 
 
-def white_level(result: "Result") -> float:
+def white_level(result: ResultLike) -> float:
     """The albedo that pictures and meshes show as white: all but the brightest 1 % lie below."""
     albedo = np.asarray(result.albedo)[np.isfinite(np.asarray(result.depth))]
     return max(np.quantile(albedo, 0.99), 1e-38) if len(albedo) else 1.0
 
 
-def depth_limits(results: Collection["Result"]) -> tuple[float, float]:
+def depth_limits(results: Collection[ResultLike]) -> tuple[float, float]:
     """The depths at the two ends of the colours, in metres. Only strays lie beyond them."""
     depths = np.concatenate([np.ravel(result.depth) for result in results])
     found = depths[np.isfinite(depths)]
@@ -35,13 +35,13 @@ def depth_limits(results: Collection["Result"]) -> tuple[float, float]:
     return float(near - margin), float(far + margin)
 
 
-def sd_limits(result: "Result") -> tuple[float, float]:
+def sd_limits(result: ResultLike) -> tuple[float, float]:
     """The same for error bars: from a hundredth of a pixel to three pixels."""
     pitch = float(result.x[1] - result.x[0])
     return pitch / 100, 3 * pitch
 
 
-def wall_extent(result: "Result") -> list[float]:
+def wall_extent(result: ResultLike) -> list[float]:
     """The scanned part of the wall as in `WALL`, or else the result's own extent."""
     own = result.x[0], result.x[-1], result.y[0], result.y[-1]
     return [float(result.settings.get(name, edge)) for name, edge in zip(WALL, own, strict=True)]

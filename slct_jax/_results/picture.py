@@ -1,10 +1,7 @@
 """Pictures of results. They use Matplotlib's object interface, so no window or global state."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -13,12 +10,16 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from slct_jax._files import PathLike
-from slct_jax._plotting import Canvas, NewCanvas, plot, save_figure
-from slct_jax._results.maps import check_single, depth_limits, sd_limits, wall_extent, white_level
-
-if TYPE_CHECKING:
-    from slct_jax._results.result import Result
+from slct_jax._base.files import PathLike
+from slct_jax._base.plotting import Canvas, NewCanvas, plot, save_figure
+from slct_jax._results.maps import (
+    ResultLike,
+    check_single,
+    depth_limits,
+    sd_limits,
+    wall_extent,
+    white_level,
+)
 
 _PANEL, _GAP, _LEFT, _BOTTOM, _TOP, _BAR = 2.3, 0.38, 0.7, 0.5, 0.35, 0.65  # inches
 _LINE = 0.2  # inches
@@ -35,7 +36,7 @@ _SCALES = {"depth": "z (m)", "depth_sd": "mm"}
 _ABOVE_CELLS = 256  # Of depth, from the wall on. A surface is drawn a few of them thick.
 
 
-def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None:
+def save_picture(results: ResultLike | Mapping[str, ResultLike], path: PathLike) -> None:
     """Draws albedo, depth, normals and shading as seen from the wall, and a view from above.
 
     A refined result also gets its error bars, and a doubtful one its warning.
@@ -50,7 +51,9 @@ def save_picture(results: Result | Mapping[str, Result], path: PathLike) -> None
     save_figure(result_figure(rows).figure, path)
 
 
-def plot_result(result: Result, target: Axes | Canvas | None, panel: str | None) -> Axes | Canvas:
+def plot_result(
+    result: ResultLike, target: Axes | Canvas | None, panel: str | None
+) -> Axes | Canvas:
     """`Result.plot`."""
     check_single(result)
 
@@ -67,7 +70,7 @@ def plot_result(result: Result, target: Axes | Canvas | None, panel: str | None)
     )
 
 
-def result_figure(rows: Mapping[str, Result], new: NewCanvas = Figure) -> Canvas:
+def result_figure(rows: Mapping[str, ResultLike], new: NewCanvas = Figure) -> Canvas:
     """The figure of `save_picture`."""
     for result in rows.values():
         check_single(result)
@@ -111,7 +114,7 @@ def result_figure(rows: Mapping[str, Result], new: NewCanvas = Figure) -> Canvas
 
 
 def show_map(
-    axes: Axes, result: Result, values: Float[np.ndarray, "x y ..."], colours: str
+    axes: Axes, result: ResultLike, values: Float[np.ndarray, "x y ..."], colours: str
 ) -> AxesImage:
     """Draws a map on the result's grid, x to the right and y up."""
     x, y = np.asarray(result.x), np.asarray(result.y)
@@ -128,11 +131,13 @@ def show_map(
     )
 
 
-def _names(result: Result) -> list[str]:
+def _names(result: ResultLike) -> list[str]:
     return [name for name in _TITLES if name != "depth_sd" or result.depth_sd is not None]
 
 
-def _draw_panel(axes: Axes, result: Result, name: str, depths: tuple[float, float]) -> AxesImage:
+def _draw_panel(
+    axes: Axes, result: ResultLike, name: str, depths: tuple[float, float]
+) -> AxesImage:
     normal, there = np.asarray(result.normal), np.isfinite(result.depth)
     if name == "above":
         return _draw_above(axes, result, depths[1])
@@ -156,7 +161,7 @@ def _draw_panel(axes: Axes, result: Result, name: str, depths: tuple[float, floa
     return image
 
 
-def _draw_above(axes: Axes, result: Result, far: float) -> AxesImage:
+def _draw_above(axes: Axes, result: ResultLike, far: float) -> AxesImage:
     """The brightest surface along y at each x and z, to scale with the scanned wall."""
     x, depth, there = np.asarray(result.x), np.asarray(result.depth), np.isfinite(result.depth)
     far, top = 1.15 * depth[there].max(initial=far), np.zeros((_ABOVE_CELLS, len(x)))

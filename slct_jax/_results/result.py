@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from slct_jax._errors import InputError, check_shape
+from slct_jax._base.errors import InputError, check_shape
+from slct_jax._numerics.front_surface import Axes, peak_surface
 from slct_jax._numerics.pytrees import pytree, static
-from slct_jax._numerics.surface import Axes, peak_surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as PlotAxes
 
-    from slct_jax._plotting import Canvas
+    from slct_jax._base.plotting import Canvas
 
 Settings: TypeAlias = dict[str, Any]
 ARRAYS = ("volume", "x", "y", "z", "albedo", "depth", "normal")  # Those of every result.
@@ -107,7 +107,7 @@ class Result:
         return plot_result(self, ax, panel)
 
     def _repr_png_(self) -> bytes | None:
-        from slct_jax._plotting import png_bytes
+        from slct_jax._base.plotting import png_bytes
         from slct_jax._results.picture import result_figure
 
         return png_bytes(result_figure({"": self})) if np.ndim(self.depth) == 2 else None

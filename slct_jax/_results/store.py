@@ -5,11 +5,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, refusing_damage, writing_hdf5
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, refusing_damage, writing_hdf5
+from slct_jax._base.version import __version__
 from slct_jax._results.maps import check_single
 from slct_jax._results.result import ARRAYS, Result, arrays_of
-from slct_jax._version import __version__
 
 FORMAT_VERSION = 1
 _MAX_VALUES = 2**31

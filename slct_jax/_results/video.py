@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import h5py
 import numpy as np
 
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, check_output, refusing_damage, writing_hdf5
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, check_output, refusing_damage, writing_hdf5
 from slct_jax._results.result import Result
 from slct_jax._results.store import check_no_links, read_array, read_labels, write_labels
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._errors import InputError, import_trimesh
-from slct_jax._files import refusing_damage
+from slct_jax._base.errors import InputError, import_trimesh
+from slct_jax._base.files import refusing_damage
 
 _PLACED_SIZE = 0.6  # Of the wall: a placed mesh's longest side. The wall then sees around it.
 _SEGMENTS = 96  # Around a body of revolution, so that its facets are smaller than a pixel.

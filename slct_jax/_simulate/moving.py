@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._capture import Capture
-from slct_jax._errors import check_choice, check_count
+from slct_jax._base.errors import check_choice, check_count
+from slct_jax._capture.capture import Capture
 from slct_jax._results.result import Result
 from slct_jax._simulate.scenes import SCENES, Drawing, Layer, Map
 from slct_jax._simulate.simulate import simulate

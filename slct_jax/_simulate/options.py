@@ -2,8 +2,9 @@
 
 from typing import Annotated, NamedTuple
 
-from slct_jax._capture import MAX_BINS, MIN_BINS, LaserSpot, Material
-from slct_jax._options import ANY, About
+from slct_jax._base.options import ANY, About
+from slct_jax._capture.capture import MAX_BINS, MIN_BINS
+from slct_jax._capture.options import LaserSpot, Material
 
 
 class SimulateOptions(NamedTuple):

@@ -10,17 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
-from slct_jax._capture import (
-    LIGHT_SPEED,
-    SIGMA_PER_SECOND,
-    Capture,
-    check_size,
-    grid_axes,
-    range_step,
-    subsample,
-)
-from slct_jax._errors import InputError, check_choice
-from slct_jax._options import make_options, recorded, takes_options
+from slct_jax._base.errors import InputError, check_choice
+from slct_jax._base.options import make_options, recorded, takes_options
+from slct_jax._capture.capture import Capture, check_size
+from slct_jax._capture.geometry import LIGHT_SPEED, SIGMA_PER_SECOND, grid_axes, range_step
+from slct_jax._capture.subsets import subsample
 from slct_jax._results.result import Result
 from slct_jax._simulate import timer
 from slct_jax._simulate.mesh import Mesh, read_mesh, solids

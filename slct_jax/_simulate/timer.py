@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._errors import InputError
+from slct_jax._base.errors import InputError
 
 Points = Float[np.ndarray, "*points 3"]
 _TAIL_SECONDS = 150e-12  # Typical of a silicon SPAD.

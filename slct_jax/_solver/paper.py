@@ -14,7 +14,7 @@ from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import PaperParams
 from slct_jax._solver.problem import Problem, apply_prior, back_project
 from slct_jax._solver.readout import read_result
-from slct_jax._solver.sparse import iteration_record
+from slct_jax._solver.sparse import iteration_history
 from slct_jax._solver.steps import AlbedoState, DepthState
 from slct_jax._transport.base import squared_norm
 
@@ -43,8 +43,8 @@ def cone_norm(problem: Problem, weight: Transient | float) -> Scalar:
 
 def cone_volume(problem: Problem) -> Volume:
     """An empty unknown."""
-    frame = problem.frame
-    return jnp.zeros((frame.to_depth.shape[1], len(frame.x), len(frame.y)), problem.data.dtype)
+    grid = problem.grid
+    return jnp.zeros((grid.to_depth.shape[1], len(grid.x), len(grid.y)), problem.data.dtype)
 
 
 def init(problem: Problem, params: PaperParams) -> PaperState:
@@ -76,8 +76,8 @@ def step(problem: Problem, params: PaperParams, state: PaperState) -> tuple[Pape
     new = steps.volume_step(state.volume, descent, gamma, state.norm, (params.lam, surface), False)
     new = apply_prior(problem, new)
     predicted = state.predicted.moved_to(problem.operator.forward(new))
-    record = iteration_record(problem, new, volume, predicted.current)
-    return PaperState(state.volume.moved_to(new), predicted, depth, albedo, state.norm), record
+    history = iteration_history(problem, new, volume, predicted.current)
+    return PaperState(state.volume.moved_to(new), predicted, depth, albedo, state.norm), history
 
 
 def finish(problem: Problem, _: PaperParams, state: PaperState) -> Result:

@@ -5,9 +5,9 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from slct_jax._base.options import About, describe
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.pytrees import pytree
-from slct_jax._options import About, describe
 
 _Rho = Annotated[Real, About("weight of the measured histograms against the predicted ones")]
 _R1 = Annotated[Real, About("ADMM penalty on the depth map's gradient")]

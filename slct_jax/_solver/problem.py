@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from slct_jax._capture import Capture
-from slct_jax._errors import check_shape
+from slct_jax._base.errors import check_shape
+from slct_jax._capture.capture import Capture
 from slct_jax._numerics.arrays import Real, Transient, Volume, matmul
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._results.result import Settings
@@ -20,7 +20,7 @@ Prior: TypeAlias = Callable[[Float[Array, "x y z"], Array, Array, Array], Float[
 
 
 @pytree
-class Frame(NamedTuple):
+class ResultGrid(NamedTuple):
     """Where the unknown's box of voxels lies in the result.
 
     Attributes:
@@ -41,7 +41,7 @@ class Frame(NamedTuple):
 
 
 @pytree
-class ConeFrame(NamedTuple):
+class ConeResultGrid(NamedTuple):
     """The result's voxel centres in metres, and the map to them from an unknown on cells of z^2."""
 
     x: Float[Array, " x"]
@@ -65,10 +65,10 @@ class Problem:
         notes: what was assumed, repaired or found doubtful.
     """
 
-    # The model, which follows from the geometry. `observer` turns a capture into the rest.
+    # The model, which follows from the geometry. `preprocessor` turns a capture into the rest.
     operator: Transport
-    frame: Any
-    observer: Any = None
+    grid: Any
+    preprocessor: Any = None
     # The observation. `weight` is S, and 0 where nothing was measured. `noise` is the data without
     # a scene: a sample of noise, or on the light cone the ambient level. `unit` is the capture's
     # value for 1 of `data`.
@@ -85,7 +85,7 @@ class Problem:
     notes: tuple[str, ...] = static(default=())
 
     def with_capture(self, capture: Capture) -> "Problem":
-        """This problem with another capture's photons. Nothing is planned or compiled again.
+        """This problem with another capture's photons. Nothing is chosen or compiled again.
 
         The noise, the ambient light and dead points are measured anew. The box of voxels, the band
         and the notes stay, so prepare with `crop=False` and a `depth` if the scene may move.
@@ -99,7 +99,7 @@ class Problem:
             >>> problem.with_capture(slct_jax.thin(capture, 0.5)).data.shape == problem.data.shape
             True
         """
-        observation, measured = self.observer.observe(capture)
+        observation, measured = self.preprocessor.observe(capture)
         return dataclasses.replace(self, **observation, settings=self.settings | measured)
 
     def __repr__(self) -> str:
@@ -108,7 +108,7 @@ class Problem:
 
 def bare(problem: Problem) -> Problem:
     """What the solvers read and no more, so that captures of one shape share a compiled program."""
-    return dataclasses.replace(problem, observer=None, method="", settings={}, notes=())
+    return dataclasses.replace(problem, preprocessor=None, method="", settings={}, notes=())
 
 
 def back_project(problem: Problem, residual: Transient) -> Volume:
@@ -116,40 +116,40 @@ def back_project(problem: Problem, residual: Transient) -> Volume:
     return problem.operator.adjoint(problem.weight**2 * residual)
 
 
-def placed(frame: Frame, box: Array, fill: Real = 0.0) -> Array:
+def placed(grid: ResultGrid, box: Array, fill: Real = 0.0) -> Array:
     """An (x, y, ...) array over the box, in its place on the result's grid."""
-    whole = jnp.full((len(frame.x), len(frame.y), *box.shape[2:]), fill, box.dtype)
-    corner = (*frame.corner, *jnp.zeros(box.ndim - 2, frame.corner.dtype))
+    whole = jnp.full((len(grid.x), len(grid.y), *box.shape[2:]), fill, box.dtype)
+    corner = (*grid.corner, *jnp.zeros(box.ndim - 2, grid.corner.dtype))
     return jax.lax.dynamic_update_slice(whole, box, corner)
 
 
 def as_volume(problem: Problem, unknown: Volume) -> Float[Array, "x y z"]:
     """The default form's unknown as a result's volume."""
-    gain = problem.frame.gain * problem.unit
-    return placed(problem.frame, jnp.moveaxis(unknown * gain[:, None, None], 0, -1))
+    gain = problem.grid.gain * problem.unit
+    return placed(problem.grid, jnp.moveaxis(unknown * gain[:, None, None], 0, -1))
 
 
 def as_unknown(problem: Problem, volume: Float[Array, "x y z"]) -> Volume:
     """The inverse of `as_volume`, which drops what lies outside the box."""
-    frame, box = problem.frame, jax.eval_shape(problem.operator.adjoint, problem.data).shape
-    unknown = jnp.moveaxis(volume, -1, 0) / (frame.gain * problem.unit)[:, None, None]
-    return jax.lax.dynamic_slice(unknown, (0 * frame.corner[0], *frame.corner), box)
+    grid, box = problem.grid, jax.eval_shape(problem.operator.adjoint, problem.data).shape
+    unknown = jnp.moveaxis(volume, -1, 0) / (grid.gain * problem.unit)[:, None, None]
+    return jax.lax.dynamic_slice(unknown, (0 * grid.corner[0], *grid.corner), box)
 
 
 def apply_prior(problem: Problem, unknown: Volume) -> Volume:
     """The user's prior, which sees the axes (x, y, z) and the capture's units."""
-    frame = problem.frame
+    grid = problem.grid
 
     def applied(prior: Prior, volume: Array, z: Array) -> Float[Array, "x y z"]:
-        changed = prior(volume, frame.x, frame.y, z)
+        changed = prior(volume, grid.x, grid.y, z)
         check_shape("The prior's output", changed, volume.shape)
         return changed
 
     if problem.prior is None:
         return unknown
-    if isinstance(frame, Frame):
-        volume = applied(problem.prior, as_volume(problem, unknown), frame.z)
+    if isinstance(grid, ResultGrid):
+        volume = applied(problem.prior, as_volume(problem, unknown), grid.z)
         return jnp.maximum(as_unknown(problem, volume), 0)
-    z = matmul(frame.z, frame.to_depth) / frame.to_depth.sum(axis=0)
+    z = matmul(grid.z, grid.to_depth) / grid.to_depth.sum(axis=0)
     volume = applied(problem.prior, jnp.moveaxis(unknown, 0, -1) * problem.unit, z)
     return jnp.moveaxis(volume, -1, 0) / problem.unit

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from slct_jax._numerics.arrays import Real, Scalar, Volume
+from slct_jax._numerics.front_surface import FAINTEST, USUAL_SIDE, front_surface, largest_rise
 from slct_jax._numerics.programs import HASTY
 from slct_jax._numerics.projection import lift_soft, project_peaks
 from slct_jax._numerics.proximal import Momentum, safe_divide
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._numerics.stencils import blur_lateral, gradient
-from slct_jax._numerics.surface import FAINTEST, USUAL_SIDE, front_surface, largest_rise
 from slct_jax._results.result import Result
 from slct_jax._solver import steps
 from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import Params
 from slct_jax._solver.poisson import Whitening, whitened, whitening
-from slct_jax._solver.problem import Frame, Problem, apply_prior, back_project
+from slct_jax._solver.problem import Problem, ResultGrid, apply_prior, back_project
 from slct_jax._solver.readout import read_result
 from slct_jax._solver.sparse import (
     Scales,
-    iteration_record,
+    iteration_history,
     measure_fit,
     measure_scales,
     sparse_volume,
@@ -82,7 +82,7 @@ def usual_iterations(problem: Problem) -> int:
     """The default count for a problem."""
     if problem.data.shape[-1] < _MANY_POINTS:
         return ITERATIONS
-    costly = len(problem.frame.x) > _WIDE_SIDE or problem.settings.get("operator") == "pairs"
+    costly = len(problem.grid.x) > _WIDE_SIDE or problem.settings.get("operator") == "pairs"
     return _FEWEST_ITERATIONS if costly else _FEWER_ITERATIONS
 
 
@@ -111,10 +111,10 @@ def init(problem: Problem, params: Params) -> State:
     # What noise adds to a voxel in one gradient step, against the brightest albedo. Neighbouring
     # pixels within one correlation length share their noise, so averaging needs more of them.
     noise = safe_divide(scales.noise_level.mean(), scales.norm * _brightest(albedo))
-    noise = params.noise_weight * noise * problem.frame.correlation**2 / _NOISY
+    noise = params.noise_weight * noise * problem.grid.correlation**2 / _NOISY
     noise = jnp.minimum(noise, _NOISIEST)
     # Finer pixels do not make an object any less sure.
-    pixel_noise = noise * min(USUAL_SIDE**2 / (len(problem.frame.x) * len(problem.frame.y)), 1)
+    pixel_noise = noise * min(USUAL_SIDE**2 / (len(problem.grid.x) * len(problem.grid.y)), 1)
     spread = jnp.minimum(_SHARPEST_SPREAD + _SPREAD_PER_NOISE * noise, _WIDEST_SPREAD)
     weights = Weights(
         gamma=gamma,
@@ -122,7 +122,7 @@ def init(problem: Problem, params: Params) -> State:
         sparsity=safe_divide(gamma.mean(), scales.echo.max()),
         lam=params.lam * (1 + _LAM_PER_NOISE * noise),
         smoothness=_SMOOTHNESS_PER_NOISE * noise,
-        spread=problem.frame.spread * spread,
+        spread=problem.grid.spread * spread,
         pixel_noise=pixel_noise,
     )
     layers = jax.vmap(DepthState.at)(depth), jax.vmap(AlbedoState.at)(albedo)
@@ -132,14 +132,14 @@ def init(problem: Problem, params: Params) -> State:
 def step(problem: Problem, params: Params, state: State) -> tuple[State, Scalars]:
     """One iteration: tau, D, I, u."""
     problem = whitened(problem, state.whitening)
-    weights, frame, volume = state.weights, problem.frame, state.volume.current
+    weights, grid, volume = state.weights, problem.grid, state.volume.current
     # At the extrapolated point, so that A u-bar - tau vanishes wherever nothing was scanned.
     predicted = problem.operator.forward(state.volume.extrapolated)
     transient = steps.transient_step(predicted, problem.data, problem.weight > 0, params.rho)
 
     peak_albedo, peak_depth = project_peaks(volume, params.p, _LAYERS)
     top = _brightest(peak_albedo)
-    smooth_depth = functools.partial(_layer_depth, params=params, frame=frame)
+    smooth_depth = functools.partial(_layer_depth, params=params, grid=grid)
     depth = jax.vmap(smooth_depth)(state.depth, peak_depth, safe_divide(peak_albedo, top))
     smooth_albedo = functools.partial(
         steps.albedo_step, eta=params.eta * top, r3=params.r3, smoothness=weights.smoothness
@@ -151,14 +151,14 @@ def step(problem: Problem, params: Params, state: State) -> tuple[State, Scalars
     pull = weights.lam * weights.norm, surface
     new = steps.volume_step(state.volume, descent, weights.gamma, weights.norm, pull)
     new = apply_prior(problem, new)
-    record = iteration_record(problem, new, volume, predicted)
-    return State(state.volume.moved_to(new), depth, albedo, weights, state.whitening), record
+    history = iteration_history(problem, new, volume, predicted)
+    return State(state.volume.moved_to(new), depth, albedo, weights, state.whitening), history
 
 
 def finish(problem: Problem, params: Params, state: State) -> Result:
     """The maps come from the regularised D and I, where those stand out of the residual."""
     problem = whitened(problem, state.whitening)
-    frame, weights, volume = problem.frame, state.weights, state.volume.current
+    grid, weights, volume = problem.grid, state.weights, state.volume.current
     fit = measure_fit(problem, problem.operator.forward(volume))
     clutter = _CLUTTER_PER_NOISE * weights.pixel_noise
     clutter += _CLUTTER_PER_MISFIT * (1 - fit["explained"])
@@ -166,7 +166,7 @@ def finish(problem: Problem, params: Params, state: State) -> Result:
     floor = jnp.clip(_FAINTEST_PER_NOISE * weights.pixel_noise, floor, _HIGHEST_FAINTEST)
     floor = jnp.where(params.faintest > 0, params.faintest, floor)
     layers = state.albedo.albedo, state.depth.depth
-    surface = front_surface(*layers, frame[:3], frame.gain * problem.unit, floor)
+    surface = front_surface(*layers, grid[:3], grid.gain * problem.unit, floor)
     used = {f"{name}_used": getattr(weights, name) for name in Weights._fields[2:-1]}
     result = read_result(problem, volume, surface, fit)
     return dataclasses.replace(result, settings=used | {"faintest_used": floor})
@@ -184,14 +184,14 @@ def _layer_depth(
     peak: Float[Array, "x y"],
     brightness: Float[Array, "x y"],
     params: Params,
-    frame: Frame,
+    grid: ResultGrid,
 ) -> DepthState:
     """The D step within each surface: neither jumps nor empty columns pull on it."""
     depth = jnp.where(jnp.abs(state.depth - peak) > _NEW_SURFACE, peak, state.depth)
-    spacing = frame.z[1] - frame.z[0]
+    spacing = grid.z[1] - grid.z[0]
     there = blur_lateral(brightness) > _EMPTY
     joined = jnp.stack([there & jnp.roll(there, -1, axis) for axis in (0, 1)])
-    joined &= jnp.abs(gradient(depth)) * spacing < largest_rise(frame[:3])
+    joined &= jnp.abs(gradient(depth)) * spacing < largest_rise(grid[:3])
     # A data term weighted by c, majorised at the current D so that the FFT still solves it.
     confidence = jnp.minimum(brightness / _TRUSTED, 1)
     return steps.depth_step(
@@ -200,6 +200,6 @@ def _layer_depth(
         params.r1,
         params.r2,
         strength=params.curvature,
-        aspect=2 * spacing / (frame.x[1] - frame.x[0] + frame.y[1] - frame.y[0]),
+        aspect=2 * spacing / (grid.x[1] - grid.x[0] + grid.y[1] - grid.y[0]),
         joined=joined,
     )

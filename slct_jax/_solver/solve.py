@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from slct_jax._errors import InputError, check_count
+from slct_jax._base.errors import InputError, check_count
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
 from slct_jax._solver.loop import Algorithm, Progress, as_float32, compiled, run

@@ -74,7 +74,7 @@ def relative_residual(problem: Problem, predicted: Transient) -> Scalar:
     return safe_sqrt(safe_divide(left, total))
 
 
-def iteration_record(problem: Problem, new: Volume, old: Volume, predicted: Transient) -> Scalars:
+def iteration_history(problem: Problem, new: Volume, old: Volume, predicted: Transient) -> Scalars:
     """What every iterative method adds to its history."""
     return {"change": relative_change(new, old), "residual": relative_residual(problem, predicted)}
 

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import jax
 
 from slct_jax import metrics
-from slct_jax._capture import Capture, check_capture, is_flat, subsample
-from slct_jax._errors import InputError, check_choice
+from slct_jax._base.errors import InputError, check_choice
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import is_flat
+from slct_jax._capture.options import checked_options
+from slct_jax._capture.subsets import subsample
+from slct_jax._grid.choices import make_choices
 from slct_jax._methods.reconstruct import reconstruct, suited_to, unused_options
 from slct_jax._methods.registry import METHODS
-from slct_jax._prepare.options import checked_options
-from slct_jax._prepare.plan import make_plan
 from slct_jax._results.result import Result
 
 _Method = str | Callable[[Capture], Result]
@@ -87,7 +89,7 @@ def compare(
 def full_scan_reference(capture: Capture, **options: Any) -> Result:
     """The phasor field of every point; on a curved wall or in a window of `x` or `y`, `fbp`."""
     if options.get("depth") is None:  # Found from all the points, by the exact model.
-        options = {**options, "depth": make_plan(capture, checked_options(options)).depth}
+        options = {**options, "depth": make_choices(capture, checked_options(options)).depth}
     usual = is_flat(capture) and options.get("x") is None and options.get("y") is None
     return _run(capture, "phasor" if usual else "fbp", options)
 

@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, check_output
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, check_output
+from slct_jax._base.version import __version__
 from slct_jax._formats.text import decoded, split_cells
 from slct_jax._studies.table import write_csv
-from slct_jax._version import __version__
 
 Columns: TypeAlias = dict[str, np.ndarray]
 # Text, so that a spreadsheet does not read a number. Each release has its own.

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from slct_jax import metrics
-from slct_jax._files import PathLike
-from slct_jax._plotting import save_figure
+from slct_jax._base.files import PathLike
+from slct_jax._base.plotting import save_figure
 from slct_jax._results.picture import show_map
 from slct_jax._results.result import Result
 from slct_jax._studies.compare import Comparison

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from slct_jax import metrics
-from slct_jax._errors import InputError, check_count
-from slct_jax._files import PathLike
-from slct_jax._options import make_options
-from slct_jax._prepare.memory import memory_bytes
+from slct_jax._base.errors import InputError, check_count
+from slct_jax._base.files import PathLike
+from slct_jax._base.memory import memory_bytes
+from slct_jax._base.options import make_options
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, run
 from slct_jax._solver.params import AnyParams
@@ -184,7 +184,7 @@ def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None
     shared = memory_bytes() / jax.local_device_count()
     memory = (device.memory_stats() or {}).get("bytes_limit", shared)
     each = _OPERATOR_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(problem.operator))
-    each += _VOXEL_BYTES * math.prod(map(len, problem.frame[:3]))
+    each += _VOXEL_BYTES * math.prod(map(len, problem.grid[:3]))
     fits = max(int(memory / 2 / each), 1)
     if jax.process_count() > 1:
         fits = int(multihost_utils.process_allgather(np.int32(min(fits, MAX_MEMBERS))).min())

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from slct_jax._files import PathLike, replacing
+from slct_jax._base.files import PathLike, replacing
 
 
 def write_csv(rows: Sequence[Mapping[str, Any]], path: PathLike) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from slct_jax._errors import InputError, check_count
+from slct_jax._base.errors import InputError, check_count
 from slct_jax._numerics.arrays import Scalar, on_device
 from slct_jax._solver.loop import run
 from slct_jax._solver.params import Params

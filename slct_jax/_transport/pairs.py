@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from slct_jax._capture import SAME_POINT
+from slct_jax._capture.geometry import SAME_POINT
 from slct_jax._numerics.arrays import Scalar, Transient, Volume, matmul, on_device, round_up
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Voxels

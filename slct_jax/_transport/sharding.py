@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from slct_jax._errors import InputError, warn
+from slct_jax._base.errors import InputError, warn
 from slct_jax._transport.base import Transport
 from slct_jax._transport.chirp import GridChirp, Matrix, ScatteredChirp, Separable
 from slct_jax._transport.fixed_spot import FixedSpot

@@ -6,25 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from slct_jax._arrivals import arrival_times
-from slct_jax._capture import (
-    MIN_BINS,
-    SIGMA_PER_SECOND,
-    Capture,
-    bin_ranges,
-    check_capture,
-    range_step,
-)
-from slct_jax._errors import InputError, check_choice
+from slct_jax._base.errors import InputError, check_choice
+from slct_jax._base.memory import check_memory
+from slct_jax._capture.arrivals import arrival_times
+from slct_jax._capture.capture import MIN_BINS, Capture, check_capture
+from slct_jax._capture.geometry import SIGMA_PER_SECOND, bin_ranges, range_step
+from slct_jax._capture.options import Options, checked_options
+from slct_jax._capture.response import trailing
+from slct_jax._grid.pixels import result_axes
+from slct_jax._grid.preview import PREVIEW_SIDE, preview_band
 from slct_jax._numerics.arrays import on_device, round_up
-from slct_jax._prepare.memory import check_memory
-from slct_jax._prepare.model import GATE_SETTLING, Optics, build_model
-from slct_jax._prepare.options import Options, checked_options
-from slct_jax._prepare.plan import FALLOFFS, result_axes
-from slct_jax._prepare.preview import PREVIEW_SIDE, preview_band
-from slct_jax._prepare.record import Record, make_record
-from slct_jax._prepare.spectrum import fit_spectrum
-from slct_jax._response import trailing
+from slct_jax._operators.band import Optics, build_model
+from slct_jax._operators.selection import FALLOFFS
+from slct_jax._photons.gate import GATE_SETTLING
+from slct_jax._photons.histograms import Histograms, clean_histograms
+from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._solver.problem import Problem
 from slct_jax._solver.sparse import operator_norm
 from slct_jax._transport.base import Voxels
@@ -62,7 +58,7 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
     given = video_options(options)
     x, y = result_axes(check_capture(capture), given)
     pitch, ranges = float(max(x[1] - x[0], y[1] - y[0])), bin_ranges(capture)
-    seen = make_record(capture, given)
+    seen = clean_histograms(capture, given)
     # Darkness before a first echo is no gate: the next frame's may come sooner.
     lit = np.nan_to_num(capture.histograms[..., ranges < seen.ranges[0]]).any()
     gate = seen.ranges[0] if lit or given.gate else 0.0
@@ -109,7 +105,7 @@ def video_options(options: dict[str, Any]) -> Options:
     return checked_options(options)
 
 
-def _depths(record: Record, width: float, gate: float, last: float) -> tuple[float, float]:
+def _depths(record: Histograms, width: float, gate: float, last: float) -> tuple[float, float]:
     early, late = (
         arrival_times(record.counts.sum(axis=0), (0.02, 0.5)) * record.step + record.ranges[0]
     )
@@ -117,7 +113,7 @@ def _depths(record: Record, width: float, gate: float, last: float) -> tuple[flo
     return near, min(max(_FARTHEST * width, _ROOM[1] * late), _RECORDED * last)
 
 
-def _jitter(capture: Capture, record: Record, given: Options, pitch: float) -> float:
+def _jitter(capture: Capture, record: Histograms, given: Options, pitch: float) -> float:
     """A deviation in metres of range."""
     seconds = capture.jitter_seconds if given.jitter_seconds is None else given.jitter_seconds
     if seconds is not None:
@@ -127,13 +123,13 @@ def _jitter(capture: Capture, record: Record, given: Options, pitch: float) -> f
     return min(spectrum.jitter, pitch) if sure else _USUAL_JITTER * pitch
 
 
-def _blank(record: Record, ranges: np.ndarray) -> Record:
+def _blank(record: Histograms, ranges: np.ndarray) -> Histograms:
     """These bins with no photons, and every point alive."""
     empty = np.zeros((len(record.counts), len(ranges)), np.float32)
     return record._replace(counts=empty, noise=empty, ranges=ranges, scanned=record.scanned | True)
 
 
-def _geometry(capture: Capture, record: Record, optics: Optics, pitch: float) -> Geometry:
+def _geometry(capture: Capture, record: Histograms, optics: Optics, pitch: float) -> Geometry:
     step = record.step / pitch
     width = math.hypot(optics.jitter / pitch, tuning.PATCH, step / math.sqrt(12))
     lag = np.arange(-BLOCK, BLOCK + 1) * step
@@ -158,7 +154,9 @@ def _geometry(capture: Capture, record: Record, optics: Optics, pitch: float) ->
     )
 
 
-def _search(capture: Capture, record: Record, box: Voxels, optics: Optics, pitch: float) -> Search:
+def _search(
+    capture: Capture, record: Histograms, box: Voxels, optics: Optics, pitch: float
+) -> Search:
     """On columns that are each a block of the pixels, from the box's first depth to its last."""
     blocks = [np.arange(len(axis)) // max(len(axis) // PREVIEW_SIDE, 1) for axis in box[:2]]
     across, up = (np.eye(block[-1] + 1)[block] for block in blocks)
@@ -170,7 +168,7 @@ def _search(capture: Capture, record: Record, box: Voxels, optics: Optics, pitch
     voxels, band = preview_band(x, y, (box.z[0], box.z[-1]), record.step)
     model = build_model(capture, record, voxels, optics, band)
     observation, _ = model.sampling.observe(capture, record)
-    problem = Problem(operator=model.operator, frame=None, **observation)
+    problem = Problem(operator=model.operator, grid=None, **observation)
     start = int(np.searchsorted(record.ranges, model.sampling.window[0]))
     matrix = np.repeat(model.sampling.filter, max(model.sampling.pooling, 1), axis=1)
     return Search(
@@ -180,9 +178,7 @@ def _search(capture: Capture, record: Record, box: Voxels, optics: Optics, pitch
         ),
         norm=jax.jit(operator_norm)(problem),
         depths=on_device(voxels.z / pitch),
-        gain=on_device(
-            np.asarray(model.frame.gain) / math.prod(size) / pitch**optics.falloff.power
-        ),
+        gain=on_device(np.asarray(model.grid.gain) / math.prod(size) / pitch**optics.falloff.power),
         across=on_device(across),
         up=on_device(up.T),
     )

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._capture import Capture, check_capture, check_same_scan, scan_of
-from slct_jax._errors import InputError, warn
-from slct_jax._options import recorded
-from slct_jax._prepare.plan import result_axes
+from slct_jax._base.errors import InputError, warn
+from slct_jax._base.options import recorded
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import check_same_scan, scan_of
+from slct_jax._grid.pixels import result_axes
 from slct_jax._results.result import Result
 from slct_jax._video.options import OPTIONS
 from slct_jax._video.prepare import tracker, video_options

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._errors import check_shape
+from slct_jax._base.errors import check_shape
 from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.front_surface import FAINTEST, front_surface
 from slct_jax._numerics.projection import lift_soft
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree, static
-from slct_jax._numerics.surface import FAINTEST, front_surface
 from slct_jax._results.result import Result
 from slct_jax._video import follow, layers, search, tuning
 from slct_jax._video.echoes import BLOCK, Frame, Geometry

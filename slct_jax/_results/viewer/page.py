@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from importlib import resources
 from typing import TypeAlias
 
-from slct_jax._errors import InputError
-from slct_jax._files import PathLike, replacing
+from slct_jax._base.errors import InputError
+from slct_jax._base.files import PathLike, replacing
 from slct_jax._results.result import Result
 from slct_jax._results.viewer.payload import pack
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._errors import InputError
-from slct_jax._numerics.surface import STEEPEST_SLOPE
+from slct_jax._base.errors import InputError
+from slct_jax._numerics.front_surface import STEEPEST_SLOPE
 from slct_jax._results.maps import check_single, depth_limits, sd_limits, wall_extent, white_level
 from slct_jax._results.result import Result
 

@@ -1,0 +1,1 @@
+"""The `Capture`: histograms with their geometry, as every reader returns them."""

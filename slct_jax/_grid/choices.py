@@ -1,0 +1,120 @@
+"""The choices that every method shares: the gate, the noise, the grid and the depth window."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from slct_jax._base.errors import InputError, warn
+from slct_jax._base.options import recorded
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import SIGMA_PER_SECOND, bin_ranges
+from slct_jax._capture.options import Options
+from slct_jax._grid.pixels import THINNEST, overhang, result_axes
+from slct_jax._grid.preview import Preview, make_preview
+from slct_jax._operators.band import Optics
+from slct_jax._operators.selection import FALLOFFS
+from slct_jax._photons.histograms import Histograms, clean_histograms
+from slct_jax._photons.spectrum import fit_spectrum
+from slct_jax._results.maps import WALL
+from slct_jax._results.result import Settings
+
+_WIDTH_PER_PERIOD = 0.14  # About 1 / 2 pi, so that the band peaks where the echo meets the noise.
+_LEAST_SPECTRUM = 32  # A spectrum cannot be fitted to fewer bins than this.
+_ECHO_LEAD = 0.05  # Echoes start this many metres of range before the nearest depth.
+ECHO_REACH = 1.4  # They end at about this many times the farthest depth.
+
+
+class Choices(NamedTuple):
+    """A capture, and all that has been decided about it. Lengths are in metres.
+
+    Attributes:
+        capture: the input.
+        options: what the user asked for.
+        histograms: the gated and repaired histograms.
+        x: the result's voxel centres across the wall; likewise y.
+        depth: the depth window.
+        optics: the fall-off, the jitter and the narrowest band that the noise allows.
+        preview: where the objects are.
+        notes: what was assumed, repaired or found doubtful.
+        doubt: the note that says why the result may be wrong, if one does.
+    """
+
+    capture: Capture
+    options: Options
+    histograms: Histograms
+    x: Float[np.ndarray, " x"]
+    y: Float[np.ndarray, " y"]
+    depth: tuple[float, float]
+    optics: Optics
+    preview: Preview
+    notes: tuple[str, ...] = ()
+    doubt: str = ""
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing stands out of the noise."""
+        return self.preview.significance < self.options.min_significance
+
+    @property
+    def pitch(self) -> float:
+        """The larger side of a pixel."""
+        return float(max(self.x[1] - self.x[0], self.y[1] - self.y[0]))
+
+    def settings(self) -> Settings:
+        """These choices, under the names that override them."""
+        gate = max(0.0, round(float(self.histograms.ranges[0] - self.histograms.step / 2), 9))
+        jitter = self.optics.jitter / SIGMA_PER_SECOND
+        used = recorded(self.options._replace(depth=self.depth, gate=gate, jitter_seconds=jitter))
+        origin: Settings = {"layout": self.capture.layout, "source": self.capture.source}
+        points = np.concatenate([self.capture.laser, self.capture.sensor]).reshape(-1, 3)[:, :2]
+        origin |= zip(WALL, np.quantile(points, [0, 1], axis=0).T.ravel().tolist(), strict=True)
+        origin |= {**self.capture.calibration, **({"doubt": self.doubt} if self.doubt else {})}
+        return (
+            origin | used | self.histograms.settings() | {"significance": self.preview.significance}
+        )
+
+
+def make_choices(capture: Capture, options: Options) -> Choices:
+    """Makes every choice that `options` leaves open, and warns of repairs or an empty scene."""
+    choices = choose_quietly(capture, options)
+    warnings = list(choices.histograms.warnings)
+    if choices.is_empty:
+        warnings.append(
+            "No echo stands out of the noise, so the result is empty. Record more photons, or "
+            "check the wall size, the bin width and time zero."
+        )
+    return choices._replace(notes=(*capture.notes, *choices.histograms.notes, *map(warn, warnings)))
+
+
+def choose_quietly(capture: Capture, options: Options) -> Choices:
+    """The choices alone."""
+    axes, histograms = result_axes(capture, options), clean_histograms(capture, options)
+    depth = options.depth and _recorded_part(options.depth, histograms, bin_ranges(capture)[-1])
+
+    def measure(part: Histograms) -> Optics:
+        spectrum = fit_spectrum(part if len(part.ranges) >= _LEAST_SPECTRUM else histograms)
+        known = capture.jitter_seconds if options.jitter_seconds is None else options.jitter_seconds
+        jitter = spectrum.jitter if known is None else known * SIGMA_PER_SECOND
+        return Optics(FALLOFFS[options.material], jitter, _WIDTH_PER_PERIOD * spectrum.noise_period)
+
+    preview = make_preview(capture, histograms, axes, measure(histograms), depth)
+    near, far = depth or preview.extent("z")
+    # Measured again around the echoes, where the other bins do not dilute them.
+    optics = measure(
+        histograms.between(near - _ECHO_LEAD, ECHO_REACH * np.hypot(far, overhang(capture, axes)))
+    )
+    return Choices(capture, options, histograms, *axes, (near, far), optics, preview)
+
+
+def _recorded_part(
+    depth: tuple[float, float], histograms: Histograms, last: float
+) -> tuple[float, float]:
+    first = histograms.ranges[0]
+    near, far = max(depth[0], histograms.step, THINNEST * depth[1]), min(depth[1], last)
+    if near >= far or far <= first:
+        raise InputError(
+            f"The depth window {depth[0]:g} to {depth[1]:g} m lies outside the recording, which "
+            f"covers {first:.3g} to {last:.3g} m; give --depth within that, or none."
+        )
+    return float(near), float(far)

@@ -1,0 +1,49 @@
+"""Chooses the pixels of a result."""
+
+import numpy as np
+
+from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import grid_axes
+from slct_jax._capture.options import Options
+from slct_jax._numerics.front_surface import USUAL_SIDE
+
+_MAX_RESOLUTION = 4096  # No machine holds a finer volume.
+_SPARSE_SIDE = 32  # A scan with fewer points a side is reconstructed on a finer grid.
+THINNEST = 0.01  # A scan or a window whose width is under this share of its length is a line.
+
+
+def result_axes(capture: Capture, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of pixels that span the scanned wall, or the user's window, in metres."""
+    resolution = options.resolution
+    if capture.full_axes is not None or capture.is_grid:
+        lines = capture.full_axes or grid_axes(capture)
+        counts = [len(line) if len(line) >= _SPARSE_SIDE else USUAL_SIDE for line in lines]
+    else:
+        points = np.concatenate([capture.laser, capture.sensor])
+        lines, counts = (points[:, 0], points[:, 1]), [USUAL_SIDE] * 2
+    if min(map(np.ptp, lines)) < THINNEST * max(map(np.ptp, lines)):
+        raise InputError("The scan points lie on a line, which gives no image; scan an area.")
+    if (resolution or 0) > _MAX_RESOLUTION:
+        raise InputError(f"{resolution} pixels a side cannot fit; give --resolution=256 or less.")
+    spans = [
+        span or (line.min(), line.max())
+        for span, line in zip((options.x, options.y), lines, strict=True)
+    ]
+    sizes = np.ptp(spans, axis=1)
+    if sizes.min() < THINNEST * max(*sizes, *map(np.ptp, lines)):
+        raise InputError("The window is too thin for this scan; give --x and --y in metres.")
+    if options.x or options.y:  # Square pixels, as many on the longer side as there would be.
+        counts = (
+            np.maximum(np.rint((max(counts) - 1) * sizes / sizes.max()) + 1, 8).astype(int).tolist()
+        )
+    x, y = (np.linspace(spans[k][0], spans[k][1], resolution or counts[k]) for k in (0, 1))
+    return x, y
+
+
+def overhang(capture: Capture, axes: tuple[np.ndarray, np.ndarray]) -> float:
+    """How far the pixels reach beyond the scanned points, in metres."""
+    points = np.concatenate([capture.laser, capture.sensor]).reshape(-1, 3)[:, :2]
+    first, last = np.array([axis[[0, -1]] for axis in axes]).T
+    beyond = np.maximum(points.min(axis=0) - first, last - points.max(axis=0))
+    return float(np.linalg.norm(np.maximum(beyond, 0)))

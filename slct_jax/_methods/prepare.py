@@ -1,0 +1,39 @@
+"""The public way from a capture to a problem."""
+
+from typing import Any
+
+from slct_jax._base.errors import check_choice
+from slct_jax._base.options import takes_options
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.midpoints import to_confocal
+from slct_jax._capture.options import Options, checked_options
+from slct_jax._grid.choices import make_choices
+from slct_jax._grid.diagnosis import diagnosed
+from slct_jax._problems.exact import exact_problem
+from slct_jax._problems.light_cone import light_cone_problem
+from slct_jax._solver.problem import Problem
+from slct_jax._solver.solve import FORMS
+
+
+@takes_options(Options)
+def prepare(capture: Capture, method: str = "slct", **options: Any) -> Problem:
+    """Gates a capture, finds its objects and builds the operator.
+
+    Args:
+        capture: from `load`, `simulate` or `Capture`.
+        method: "slct", or "slct-paper" for Algorithm 1 as printed.
+        **options: the keywords below. Whatever is None is measured.
+
+    Raises:
+        InputError: the capture holds no signal, or a setting is out of range.
+
+    Example:
+        >>> problem = slct_jax.prepare(slct_jax.simulate(scan=8)[0], depth=(0.4, 0.6))
+        >>> problem.settings["operator"]
+        'chirp'
+    """
+    capture, checked = check_capture(capture), checked_options(options)
+    if check_choice("method", method, FORMS) == "slct":
+        return exact_problem(diagnosed(make_choices(capture, checked)))
+    choices = make_choices(to_confocal(capture), checked)
+    return light_cone_problem(diagnosed(choices) if capture.is_confocal else choices)

@@ -1,0 +1,1 @@
+"""Builds the transport operator and the time filter for a scan and a box of voxels."""

@@ -1,0 +1,1 @@
+"""Cleans histograms, and measures their photon scale, ambient light, noise and sharpness."""

@@ -1,0 +1,108 @@
+"""Finds the bins that hold no measurement of the scene: the wall's own return, and closed gates."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from slct_jax._photons.noise import SIGNIFICANT, moving_mean, rise_noise
+
+BOUNCE_RANGE = 0.05  # The wall's own return peaks within this many metres, whatever the jitter.
+GATE_SETTLING = 0.05  # A detector rings for about this range (m) as its gate opens or closes.
+MISSING_PHOTONS = 7.0  # Empty bins that should have held this many photons were closed (p < 0.001).
+_VISIBLE = 0.03  # Light under this share of the mean histogram's peak cannot show a gate.
+_OPENING_BINS = 4  # A gate opens within this many bins.
+_AT_ONCE = 0.9  # It then lights this share of the points that Poisson's law would have lit.
+_DARK_SHARE = 0.25  # Darkness kept before the first echo for the filters, as a share of the echo.
+_DARK_BINS = 24  # At least this many dark bins are kept.
+_TAIL_RANGE = 0.005  # The bounce's tail is smoothed over this range in metres.
+_TAIL_PHOTONS = 50  # A faint tail is smoothed over this many photons instead,
+_TAIL_SHARE = 0.025  # but over no more than this share of the bins.
+_LEAST_ECHO = 0.25  # A rise under this share of the highest is often a reflection in the optics.
+_LEAST_BOUNCE = 1.5  # A bounce is at least this many times as high as the valley behind it.
+_TAIL_END = 1.25  # The tail has ended once it is within this factor of the valley,
+_TAIL_DEVIATIONS = 3  # plus this many standard deviations of the valley's noise.
+_DENSE_BINS = 30  # With fewer lit bins at each point, long runs of zeros are chance.
+_SETTLED = 1 / 3  # In such sparse data, every gate is taken to be open after this share of bins.
+_AMBIENT_QUANTILE = 0.15  # The ambient level is this quantile of the smoothed mean histogram.
+_AMBIENT_SEGMENTS = 64  # The smoothing reaches over one part in this many.
+_FLAT_TOLERANCE = 0.3  # Light that stays within this share of the ambient level counts as flat.
+_FLAT_SHARE = 0.2  # Ambient light is believed only if this share of the bins is flat.
+_POOLED_PHOTONS = 0.5  # To find faint gates, points are pooled until a bin holds so many photons,
+_POOLED_SHARE = 1 / 8  # but over no more than this share of the wall.
+_EDGE_BINS = 16  # The level beside a gate is the mean of this many bins.
+
+
+def empty_lead(photons: Float[np.ndarray, "point bin"]) -> int:
+    """How many empty bins to drop from the start: all after a gate, but darkness is data.
+
+    A gate lets light in at every point at once, whereas a first echo reaches only some.
+    """
+    first, last = np.flatnonzero(photons.any(axis=0))[[0, -1]]
+    opening = np.abs(photons[:, first : first + _OPENING_BINS])
+    bright = opening.mean() > _VISIBLE * photons.mean(axis=0).max()
+    everywhere = opening.any(axis=1).mean() > _AT_ONCE * -np.expm1(-opening.sum(axis=1).mean())
+    darkness = 0 if bright and everywhere else max(int(_DARK_SHARE * (last - first)), _DARK_BINS)
+    return int(max(first - darkness, 0))
+
+
+def end_of_bounce(total: Float[np.ndarray, " bin"], ranges: Float[np.ndarray, " bin"]) -> int:
+    """The bin at which the tail of the wall's own return has sunk to the valley behind it."""
+    start = int(np.argmax(total[: max(int(np.searchsorted(ranges, BOUNCE_RANGE)), 3)]))
+    total = total[start:]
+    sparse = min(_TAIL_PHOTONS / max(np.median(total), 1e-9), _TAIL_SHARE * len(total))
+    half = int(max(_TAIL_RANGE / (ranges[1] - ranges[0]), sparse))
+    tail = moving_mean(total, half)
+    lowest = np.minimum.accumulate(tail)
+    rise = np.maximum(tail - lowest - rise_noise(tail, half), 0)
+    echo = int(np.argmax(rise >= _LEAST_ECHO * rise.max())) if rise.any() else len(tail) - 1
+    valley = max(lowest[echo], 0.0)
+    deviation = np.sqrt(valley / (2 * half + 1))
+    if tail[0] <= _LEAST_BOUNCE * valley + SIGNIFICANT * deviation:
+        return 0
+    ended = _TAIL_END * valley + _TAIL_DEVIATIONS * deviation
+    above = np.flatnonzero(tail[: np.argmin(tail[: echo + 1]) + 1] > ended)
+    return start + (int(above[-1]) + 1 if len(above) else 0)
+
+
+def hardware_gates(
+    photons: Float[np.ndarray, "*points bin"], scanned: Bool[np.ndarray, " point"]
+) -> tuple[Int[np.ndarray, "2 point"], float]:
+    """How many bins were closed at the start and at the end of each point, and the ambient level.
+
+    A hardware gate opens at a different range for each point. It shows as a run of zeros that the
+    ambient light could not have left. Without ambient light it cannot be told from darkness.
+    """
+    *shape, bins = photons.shape
+    photons, index = photons.reshape(-1, bins), np.arange(bins)
+    lit = photons != 0
+    zeros = np.stack([lit.argmax(axis=1), lit[:, ::-1].argmax(axis=1)])
+    live, settled = np.full(bins, scanned.sum()), index >= int(_SETTLED * bins)
+    if np.median(lit[scanned].sum(axis=1)) > _DENSE_BINS:
+        live = _is_open(zeros[:, scanned], bins).sum(axis=0)
+        settled = live >= live.max() / 2
+    mean = (photons.sum(axis=0) / np.maximum(live, 1))[settled]
+    mean = moving_mean(mean, max(bins // _AMBIENT_SEGMENTS, 1))
+    ambient = max(float(np.quantile(mean, _AMBIENT_QUANTILE)), 0.0)
+    flat = np.mean(np.abs(mean - ambient) < _FLAT_TOLERANCE * ambient) >= _FLAT_SHARE
+    if ambient < _VISIBLE * mean.max() or not flat:
+        return 0 * zeros, ambient
+    side = 1
+    if len(shape) == 2 and ambient < _POOLED_PHOTONS:  # Too few for one point to show its gate.
+        half = int(min(np.sqrt(_POOLED_PHOTONS / ambient) / 2 + 0.5, _POOLED_SHARE * min(shape)))
+        side, zeros = 2 * half + 1, np.where(lit.any(axis=1), zeros, bins - 1).reshape(2, *shape)
+        padded = np.pad(zeros, [(0, 0), (half, half), (half, half)], mode="edge")
+        windows = np.lib.stride_tricks.sliding_window_view(padded, (1, side, side))
+        zeros = windows.reshape(2, len(lit), -1).min(axis=-1)
+    return np.where(zeros * ambient * side**2 > MISSING_PHOTONS, zeros, 0), ambient
+
+
+def hold_edges(photons: Float[np.ndarray, "point bin"], closed: Int[np.ndarray, "2 point"]) -> None:
+    """Fills closed bins, in place, with the mean of the open ones next to them."""
+    index = np.arange(photons.shape[1])
+    for view, count in zip((photons, photons[:, ::-1]), closed[..., None], strict=True):
+        beside = np.minimum(count + np.arange(_EDGE_BINS), index[-1])
+        level = np.take_along_axis(view, beside, axis=1).mean(axis=1, keepdims=True)
+        np.copyto(view, level, where=index < count)
+
+
+def _is_open(closed: Int[np.ndarray, "2 point"], bins: int) -> Bool[np.ndarray, "point bin"]:
+    return (np.arange(bins) >= closed[0, :, None]) & (np.arange(bins) < bins - closed[1, :, None])

@@ -1,0 +1,154 @@
+"""A capture's usable histograms, in photons, with their noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import MIN_BINS, Capture
+from slct_jax._capture.geometry import bin_ranges, is_scanned
+from slct_jax._capture.options import Options
+from slct_jax._photons import gate, hot_bins, noise
+
+_WINDOW_LEAD = 0.85  # An automatic gate opens before this share of the user's nearest depth.
+_FEW_DEAD = 0.015  # A good scan loses this share of its points at the corners, with no warning.
+
+
+class Histograms(NamedTuple):
+    """The usable part of a capture, as one list of points.
+
+    Attributes:
+        counts: histograms in photons. Bins that a gate closed hold the level at the gate's edge,
+            so that no filter rings there; points that were not scanned hold zeros.
+        noise: a sample of noise alone, with the variance that each bin of `counts` has.
+        ranges: the centre of each bin in metres of range (half the path).
+        opens: the range from which each point measured, or -inf from the start.
+        closes: the range up to which it measured, or inf to the end.
+        scanned: which points hold a measurement.
+        photon: the capture's value for one photon.
+        ambient: the background in photons per bin and point.
+        warnings: what was repaired.
+        notes: what was repaired and can hardly matter.
+        trust: each point's weight, where they hold different numbers of histograms.
+    """
+
+    counts: Float[np.ndarray, "point bin"]
+    noise: Float[np.ndarray, "point bin"]
+    ranges: Float[np.ndarray, " bin"]
+    opens: Float[np.ndarray, " point"]
+    closes: Float[np.ndarray, " point"]
+    scanned: Bool[np.ndarray, " point"]
+    photon: float
+    ambient: float
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    trust: Float[np.ndarray, " point"] | float = 1.0
+
+    @property
+    def step(self) -> float:
+        """Metres of range per bin."""
+        return float(self.ranges[1] - self.ranges[0])
+
+    def between(self, near: float, far: float) -> "Histograms":
+        """The bins whose range lies in [near, far]."""
+        keep = slice(*np.searchsorted(self.ranges, [near, far]))
+        return self._replace(
+            counts=self.counts[:, keep], noise=self.noise[:, keep], ranges=self.ranges[keep]
+        )
+
+    def rebinned(self, factor: int) -> "Histograms":
+        """Sums each run of `factor` bins."""
+        if factor <= 1:
+            return self
+        bins = len(self.ranges) // factor
+        counts, noise, ranges = (
+            np.asarray(sum(values[..., k : bins * factor : factor] for k in range(factor)))
+            for values in (self.counts, self.noise, self.ranges / factor)
+        )
+        return self._replace(
+            counts=counts, noise=noise, ranges=ranges, ambient=self.ambient * factor
+        )
+
+    def measured(self) -> Bool[np.ndarray, "point bin"]:
+        """Where a point was scanned, and its gate was open and had settled."""
+        after, before = self.opens + gate.GATE_SETTLING, self.closes - gate.GATE_SETTLING
+        is_open = (self.ranges > after[:, None]) & (self.ranges < before[:, None])
+        return is_open & self.scanned[:, None]
+
+    def at(self, points: Int[np.ndarray, " kept"]) -> "Histograms":
+        """These points only."""
+        names = ("counts", "noise", "opens", "closes", "scanned")
+        return self._replace(**{name: getattr(self, name)[points] for name in names})
+
+    def settings(self) -> dict[str, float]:
+        """What was measured, in the capture's units."""
+        return {
+            "gated_points": int((np.isfinite(self.opens) | np.isfinite(self.closes)).sum()),
+            "scanned_points": int(self.scanned.sum()),
+            "ambient": self.ambient * self.photon,
+            "photon_value": self.photon,
+        }
+
+
+def clean_histograms(capture: Capture, options: Options, kept: slice | None = None) -> Histograms:
+    """Gates and repairs a capture. The bins to keep are found, unless they are given."""
+    scanned, ranges = is_scanned(capture).ravel(), bin_ranges(capture)
+    counts = np.where(scanned[:, None], capture.histograms.reshape(len(scanned), -1), np.float32(0))
+    peak, counted = float(counts.max()), noise.is_counted(counts)
+    if peak <= 0:
+        raise InputError("The capture holds no signal: no bin is above zero. Check the recording.")
+    counts /= peak
+    hot = hot_bins.repair_common(counts, ranges)
+    rough = noise.photon_value(counts)
+    counts /= np.float32(rough)
+    kept = kept or _usable_bins(counts, ranges, options)
+    counts, ranges = counts[:, kept], ranges[kept]
+    hot += hot_bins.repair_lone(counts)
+    hidden = noise.hidden_noise(counts)
+    correction = hidden * noise.photon_value(counts)  # Again, without the bounce's sharp edge.
+    counts, photon = counts / np.float32(correction), peak * rough * correction
+    totals = counts.sum(axis=1)
+    # An empty histogram is a fault only if every other one holds several photons.
+    if gate.MISSING_PHOTONS / 2 < totals.min(where=totals > 0, initial=np.inf) < np.inf:
+        scanned = scanned & counts.any(axis=1)
+    closed, ambient = gate.hardware_gates(counts.reshape(*capture.sensor.shape[:-1], -1), scanned)
+    gate.hold_edges(counts, closed)
+    sample = noise.noise_sample(counts, counted and hidden == 1) * hidden**0.5
+    if options.photon_value is not None:
+        ratio, photon = photon / options.photon_value, options.photon_value
+        counts, sample, ambient = counts * ratio, sample * ratio**0.5, ambient * ratio
+    if options.ambient is not None:
+        change = options.ambient / photon - ambient
+        sample, ambient = noise.with_ambient(sample, counts.mean(axis=0), change), ambient + change
+    warnings = [f"{hot} hot bins were replaced by their neighbours' mean."] * (hot > 0)
+    notes, dead = list[str](), (~scanned).sum()
+    if dead:
+        text = f"{dead} scan points are dead or NaN and count as not scanned."
+        (warnings if dead > _FEW_DEAD * len(scanned) else notes).append(text)
+    opens = np.where(closed[0] > 0, ranges[closed[0]], -np.inf)
+    closes = np.where(closed[1] > 0, ranges[-1 - closed[1]], np.inf)
+    texts = tuple(warnings), tuple(notes)
+    return Histograms(counts, sample, ranges, opens, closes, scanned, photon, ambient, *texts)
+
+
+def _usable_bins(
+    photons: Float[np.ndarray, "point bin"], ranges: Float[np.ndarray, " bin"], options: Options
+) -> slice:
+    """The bins after time zero and the wall's own return, within any gate that all points share."""
+    live = photons[photons.any(axis=1)]
+    first, last = gate.empty_lead(live), len(ranges) - gate.empty_lead(live[:, ::-1])
+    start = options.gate or 0.0
+    if options.gate is None and last - first >= MIN_BINS:
+        padded = np.pad(live.sum(axis=0, dtype=np.float64), 1, mode="edge")
+        total = np.median([padded[:-2], padded[1:-1], padded[2:]], axis=0)
+        bounce = first + gate.end_of_bounce(total[first:last], ranges[first:last])
+        latest = np.inf if options.depth is None else _WINDOW_LEAD * options.depth[0]
+        start = max(min(np.append(ranges, np.inf)[bounce], latest), 0.0)
+    first = max(first, int(np.searchsorted(ranges, start)))
+    if last - first < MIN_BINS:
+        raise InputError(
+            f"The recording covers ranges of {ranges[0]:.3g} to {ranges[-1]:.3g} m, and under 8 "
+            "bins remain after the wall's own return; check the gate, bin width and start time."
+        )
+    return slice(first, last)

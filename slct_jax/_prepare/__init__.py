@@ -1,1 +1,0 @@
-"""The host side of a reconstruction: from a capture to a problem, with every choice recorded."""

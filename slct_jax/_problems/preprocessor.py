@@ -1,0 +1,78 @@
+"""Turns a capture into a problem's data: the one that it was built for, or a later one."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from slct_jax._base.errors import warn
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import bin_ranges, check_same_scan
+from slct_jax._capture.midpoints import to_confocal
+from slct_jax._capture.options import Options
+from slct_jax._grid.choices import Choices
+from slct_jax._numerics.pytrees import pytree
+from slct_jax._operators.band import LinearModel
+from slct_jax._photons.histograms import clean_histograms
+from slct_jax._results.result import Settings
+from slct_jax._solver.problem import Problem
+
+
+@pytree
+class Preprocessor(NamedTuple):
+    """The geometry that a model was built for, and the way from its histograms to the data.
+
+    Attributes:
+        wall: the laser's and the sensor's points, in metres.
+        ranges: the centre of each of the capture's bins, in metres.
+        kept: the first bin after the gate, and one past the last.
+        given: the user's `ambient` and `photon_value`, if any.
+        midpoints: whether pairs of points are converted to confocal ones.
+        sampling: from cleaned histograms to the data.
+    """
+
+    wall: Float[np.ndarray, "2 *points 3"]
+    ranges: Float[np.ndarray, " bin"]
+    kept: tuple[int, int]
+    given: dict[str, Any]
+    midpoints: bool
+    sampling: Any
+
+    def observe(self, capture: Capture) -> tuple[dict[str, Any], Settings]:
+        """The fields of a `Problem` that hold data, and the settings that change with them."""
+        wall, ranges, kept, given, midpoints, sampling = jax.device_get(self)
+        capture = to_confocal(check_capture(capture)) if midpoints else check_capture(capture)
+        check_same_scan((wall, ranges), capture, "the problem")
+        options = Options(**jax.tree.map(float, given))
+        histograms = clean_histograms(capture, options, slice(*kept))
+        for text in histograms.warnings:
+            warn(text)
+        observation, settings = sampling.observe(capture, histograms)
+        return observation, histograms.settings() | settings | {"significance": np.nan}
+
+
+def make_problem(choices: Choices, model: LinearModel, method: str, settings: Settings) -> Problem:
+    """The problem for the choices' own capture. If that is only noise, no sample has any weight."""
+    capture, histograms, ranges = choices.capture, choices.histograms, bin_ranges(choices.capture)
+    observation, measured = model.sampling.observe(capture, histograms)
+    first = int(np.searchsorted(ranges, histograms.ranges[0]))
+    preprocessor = Preprocessor(
+        wall=np.stack([capture.laser, capture.sensor]),
+        ranges=ranges,
+        kept=(first, first + len(histograms.ranges)),
+        given={"ambient": choices.options.ambient, "photon_value": choices.options.photon_value},
+        midpoints=method == "slct-paper",
+        sampling=model.sampling,
+    )
+    problem = Problem(
+        operator=model.operator, grid=model.grid, preprocessor=preprocessor, **observation
+    )
+    return dataclasses.replace(
+        problem,
+        weight=0 * problem.weight if choices.is_empty else problem.weight,
+        method=method,
+        settings=choices.settings() | measured | settings,
+        notes=choices.notes,
+    )
