@@ -10,41 +10,50 @@ import numpy as np
 
 import slct_jax
 from experiments.solids import cases, surface_scores
-from slct_jax._refine import fit, readout, tuning
+from slct_jax._fit import constants, refinement
+from slct_jax._model import shadows
+from slct_jax._solver.loop import as_float32
 
+# For each part, the constants and the weights that switch it off.
 PARTS = {
-    "nothing": {},
-    "shadows": {"SHADOW_GAP": 1e9},
-    "seeds": {"SEED_DEVIATIONS": 1e9},
-    "the shape operator": {"SHAPE": 0.0, "BEND": 0.0},
-    "the outline's length": {"OUTLINE": 0.0},
-    "the price of area": {"AREA": 0.0, "NEW_AREA": 0.0, "AREA_PER_STRAY": 0.0},
+    "nothing": ({}, {}),
+    "shadows": ({"GAP": 1e9}, {}),
+    "seeds": ({"SEED_DEVIATIONS": 1e9}, {}),
+    "the shape operator": ({}, {"curvature": 0.0}),
+    "the outline's length": ({}, {"perimeter_weight": 0.0}),
+    "the price of area": ({}, {"area_weight": 0.0}),
 }
 SCENES = ("vase and ring", "box and cone", "crossed rods", "dim plate")
 
 
-def refined(task, constants):
+@jax.jit
+def refined(given, weights, numbers):
     """The numbers are traced, so that all variants share one compiled program."""
-    with mock.patch.multiple(tuning, **constants):
+    with (
+        mock.patch.object(shadows, "GAP", numbers["GAP"]),
+        mock.patch.object(constants, "SEED_DEVIATIONS", numbers["SEED_DEVIATIONS"]),
+    ):
         state = jax.lax.fori_loop(
-            0, tuning.ROUNDS, lambda _, old: fit.step(task, None, old)[0], fit.init(task, None)
+            0,
+            constants.ROUNDS,
+            lambda _, old: refinement.step(given, weights, old)[0],
+            refinement.init(given, weights),
         )
-        return readout.finish(task, None, state), {}
+        return refinement.finish(given, weights, state), {}
 
 
 if __name__ == "__main__":
     scenes = [slct_jax.simulate(**cases()[name]) for name in SCENES]
     starts = [slct_jax.reconstruct(capture) for capture, _ in scenes]
-    usual = {name: getattr(tuning, name) for changes in PARTS.values() for name in changes}
-    compiled = jax.jit(refined)
-    for part, changes in PARTS.items():
+    usual = {"GAP": shadows.GAP, "SEED_DEVIATIONS": constants.SEED_DEVIATIONS}
+    for part, (changes, weights) in PARTS.items():
 
-        def run(_, task, *__, constants=usual | changes):
-            return compiled(task, constants)
+        def run(_, given, params, *__, numbers=usual | changes):
+            return refined(given, as_float32(params), numbers)
 
-        with mock.patch("slct_jax._refine.refine.run", run):
+        with mock.patch("slct_jax._methods.refine.run", run):
             rows = [
-                surface_scores(slct_jax.refine(capture, start), truth)
+                surface_scores(slct_jax.refine(capture, start, **weights), truth)
                 for (capture, truth), start in zip(scenes, starts, strict=True)
             ]
         means = (f"{k} {np.mean([row[k] for row in rows]):.3f}" for k in rows[0])

@@ -170,8 +170,12 @@ class TestEachCorrectionImprovesTheResult:
         np.savetxt(tmp_path / "response.txt", trailed)
         known = calibrate(capture, response=tmp_path / "response.txt")
         before, after = (psnr(c, truth, refine=refine)[1] for c in (capture, known))
-        errors = [metrics.depth_error(result.depth, truth.depth) for result in (before, after)]
-        assert errors[1] < 0.8 * errors[0]
+        if refine:  # The fit finds a tail by itself, and has little left to find if it is given.
+            assert before.settings["refine_tail"] == pytest.approx(0.7, abs=0.15)
+            assert after.settings["refine_tail"] < 0.15
+        else:
+            errors = [metrics.depth_error(result.depth, truth.depth) for result in (before, after)]
+            assert errors[1] < 0.8 * errors[0]
 
 
 def test_what_was_found_is_kept_by_convert_and_drawn(tmp_path, monkeypatch, capsys):

@@ -125,7 +125,8 @@ def test_every_parameter_changes_its_methods_result(method, small):
 
     for name, option in describe(METHODS[method].params).items():
         dual = {"domain": "dual"} if option.about.help.startswith("dual domain") else {}
+        dual |= {"refine": True} if option.about.help.startswith("refinement") else {}
         other = (OTHER_VALUE | {"domain": "dual"}).get(name) or option.default * (
-            1e3 if dual else 0.25
+            1e3 if "domain" in dual else 0.25
         )
         assert differ(run(**dual), run(**dual, **{name: other})), name

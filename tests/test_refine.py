@@ -1,154 +1,117 @@
-"""The surface renderer against closed forms, and the fit against the simulator."""
+"""The surface fit: its parts against dense algebra, and the whole against the simulator."""
 
 import dataclasses
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import trimesh
-from physics import relative_error
-from scipy.ndimage import gaussian_filter1d
+from physics import correlation, relative_error
 
 import slct_jax
 from slct_jax import InputError, InputWarning
 from slct_jax._capture.options import Options
+from slct_jax._cli.main import main
+from slct_jax._fit import constants
+from slct_jax._fit.lattice import Pixels, Shape, regrow
+from slct_jax._fit.likelihood import measure_noise
+from slct_jax._fit.misfit import linearise
+from slct_jax._fit.task import make_task
+from slct_jax._model.surface import as_patches
+from slct_jax._numerics.linear_solves import conjugate_gradients, inverses
 from slct_jax._photons.histograms import clean_histograms
-from slct_jax._refine import likelihood, tuning
-from slct_jax._refine.patches import Grid, regrow
-from slct_jax._refine.refine import REFINEMENT
-from slct_jax._refine.render import Instrument, Scan, render, visibility
-from slct_jax._refine.task import make_task
-from slct_jax._solver.loop import run
 from slct_jax.metrics import score
 
-AXIS = np.arange(-40, 41.0)
-X, Y = (a.ravel() for a in np.meshgrid(AXIS, AXIS, indexing="ij"))
-FIRST, STEP, BLUR = 20.0, 0.25, 2.0
-RANGES = FIRST + STEP * (np.arange(128) + 0.5)
 # The smallest size at which solids have an inside. The tests share its compiled fit.
 SOLID = {"resolution": 32, "scan": 12, "bins": 256, "bin_seconds": 40e-12, "jitter_seconds": 1e-10}
 
 
-def scan_from(ends, retro=False):
-    blank = np.zeros((len(ends), 128))
-    grid = Grid(AXIS, AXIS)
-    return Scan(grid, np.array(ends, float), blank, blank, blank + 1, 1.0, 0.0, FIRST, STEP, retro)
+@pytest.fixture(scope="module")
+def measurement(small):
+    options = Options(jitter_seconds=1.5e-10)
+    return make_task(small[0], clean_histograms(small[0], options), small[1], options).data.group(0)
 
 
-def patches_of(depth, across=0.0, up=0.0):
-    there = np.isfinite(depth + X)
-    rows = np.stack(np.broadcast_arrays(depth, across, up, 1.0, 0 * X))
-    return np.stack([X, Y])[:, there], rows[:, there]
+def test_the_solvers_agree_with_lapack():
+    random = np.random.default_rng(0)
+    roots, right = np.float32(random.normal(size=(3, 5, 9))), np.float32(random.normal(size=5))
+    matrices = roots @ roots.swapaxes(1, 2)
+    found = np.moveaxis(inverses(np.moveaxis(matrices, 0, -1)), -1, 0)
+    assert relative_error(found, np.linalg.inv(matrices)) < 1e-4
+    solution = conjugate_gradients(lambda v: matrices[0] @ v, lambda v: v / 2, right, 7)
+    assert relative_error(solution, np.linalg.solve(matrices[0], right)) < 1e-3
 
 
-def ball(radius, centre):
-    inside = np.hypot(X, Y) < 0.97 * radius
-    depth = centre - np.sqrt(np.where(inside, radius**2 - X**2 - Y**2, np.nan))
-    return patches_of(depth, X / radius, Y / radius)
+def test_the_fits_jacobian_is_that_of_render_and_has_its_transpose(small, measurement):
+    truth, random = small[1], np.random.default_rng(0)
+    surface = slct_jax.Surface.from_maps(truth.x, truth.y, truth.depth)
+    patches, there = as_patches(surface)
+    change = {
+        "depth": np.float32(1e-3 * np.sin(9 * patches.x) * there),
+        "brightness": np.float32(patches.brightness * np.cos(7 * patches.y) / 10),
+    }
+    probe = np.float32(random.normal(size=measurement.counts.shape))
 
+    @jax.jit
+    def products():
+        def rendered(depth, albedo):
+            moved = dataclasses.replace(surface, depth=depth, albedo=albedo)
+            return slct_jax.render(moved, measurement.rig)
 
-def rendered(scan, centres, values, wall=0.0, tail=0.0):
-    return jax.jit(render)(scan, centres, values, 1.0, Instrument(np.log(BLUR), tail, wall))
+        misfit = linearise(measurement, patches, {}, tuple(change))
+        maps = tuple(values.reshape(32, 32) for values in change.values())
+        wanted = jax.jvp(rendered, (surface.depth, surface.albedo), maps)
+        return (
+            wanted,
+            misfit.residual,
+            misfit.forward(jax.device_put(change)),
+            misfit.adjoint(probe),
+        )
 
-
-@pytest.mark.parametrize(("retro", "wall", "cosines"), [(False, 0, 2), (False, 1, 4), (True, 0, 1)])
-def test_a_plane_echoes_as_its_closed_form(retro, wall, cosines):
-    found = rendered(scan_from([[[0.3, 0.2, 0]]], retro), *patches_of(30.0), wall)[0]
-    ring = 2 * np.pi * RANGES * STEP * (30 / RANGES) ** cosines / RANGES ** (2 if retro else 4)
-    wanted = gaussian_filter1d(ring * (RANGES > 30), BLUR)
-    assert relative_error(found[16:110], wanted[16:110]) < 0.02
-
-
-def test_a_sphere_echoes_as_its_closed_form():
-    """The zone between two ranges has the area 2 pi a r dr / d, for radius a at distance d."""
-    found = rendered(scan_from([[[0, 0, 0]]]), *ball(25, 50))[0]
-    cosine = np.maximum(50**2 - 25**2 - RANGES**2, 0) / (2 * 25 * RANGES)
-    zone = np.pi * RANGES * STEP * cosine**2 / RANGES**4 * (RANGES > 25)
-    assert relative_error(found, gaussian_filter1d(zone, BLUR)) < 0.02
-
-
-def test_two_wall_points_give_the_explicit_sum_over_a_tilted_plate():
-    ends, normal = np.array([[-9, 4, 0.0], [12, -3, 2]]), np.array([0.48, 0.0, -0.877268])
-    plate = np.where(np.maximum(abs(X), abs(Y)) <= 6, 30 - X * normal[0] / normal[2], np.nan)
-    found = rendered(scan_from([ends]), *patches_of(plate, 0.48))[0]
-    x, y = (a.ravel() for a in np.meshgrid(*[np.arange(-6.49, 6.5, 0.02)] * 2))
-    ways = ends[:, None] - np.stack([x, y, 30 - x * normal[0] / normal[2]], axis=1)
-    lengths = np.linalg.norm(ways, axis=-1)
-    light = (ways @ normal / lengths**3).prod(axis=0) * 0.02**2 / -normal[2]
-    wanted = np.histogram(lengths.mean(axis=0), 128, (FIRST, FIRST + 128 * STEP), weights=light)[0]
-    assert relative_error(found, gaussian_filter1d(wanted, BLUR)) < 0.02
-
-
-def test_the_gradient_agrees_with_finite_differences():
-    scan, (centres, values) = scan_from([[[8, -5, 0]], [[-20, 9, 0]]]), ball(12, 40)
-    rng = np.random.default_rng(0)
-    probe = gaussian_filter1d(rng.standard_normal((2, 128)), 3)
-    with jax.enable_x64():
-
-        def loss(values, instrument):
-            return jnp.sum(render(scan, centres, values, 1.0, Instrument(*instrument)) * probe)
-
-        point, evaluate = [values, np.array([0.5, 0.1, 0.7])], jax.jit(loss)
-        slopes = jax.jit(jax.grad(loss, (0, 1)))(*point)
-        for which, row in [(0, 0), (0, 1), (0, 2), (0, 3), (1, 0), (1, 1), (1, 2)]:
-            nudge = np.zeros_like(point[which])
-            nudge[row] = 1e-6 * rng.random(np.shape(nudge[row]))
-            high, low = (
-                evaluate(*(p + sign * nudge if k == which else p for k, p in enumerate(point)))
-                for sign in (1, -1)
-            )
-            wanted = pytest.approx(float(high - low) / 2, rel=1e-3, abs=0)
-            assert float(np.sum(slopes[which] * nudge)) == wanted
-
-
-def test_a_disc_casts_its_shadow_where_geometry_puts_it():
-    disc, plane = patches_of(np.where(np.hypot(X, Y) < 8, 30.0, np.nan)), patches_of(45.0)
-    centres, values = (np.concatenate(parts, axis=1) for parts in zip(disc, plane, strict=True))
-    seen = np.asarray(visibility(jnp.array([[[10.0, 0, 0]]]), centres, values))[0]
-    away = np.hypot(X + 5, Y)  # The shadow is 1.5 times as large, and lies opposite the light.
-    assert seen[: -len(X)].all()
-    assert seen[-len(X) :][away > 14].all()
-    assert not seen[-len(X) :][away < 10].any()
+    (mean, slope), residual, forward, backward = jax.device_get(products())
+    seen = np.asarray(measurement.measured)
+    assert relative_error((measurement.counts - residual)[seen], mean[seen]) < 0.05
+    assert correlation(forward[seen], slope[seen]) > 0.97
+    inner = sum(np.vdot(backward[name], change[name]) for name in change)
+    assert np.vdot(forward, probe) == pytest.approx(inner, rel=1e-3)
 
 
 def test_a_surface_grows_on_behind_another_and_is_not_linked_to_it():
     table = np.zeros((5, 2, 8, 8), np.float32)
     table[3, 0], table[0, 0, :4], table[0, 0, 4:] = 1, 20, 30
-    grid = Grid(jnp.arange(8.0), jnp.arange(8.0))
-    patches, _ = jax.jit(regrow, static_argnums=3)(
-        table.reshape(5, 2, 64), np.zeros((5, 64), np.float32), grid, 96
+    pixels, seeds = Pixels(*np.float32([range(8)] * 2)), Shape(*np.zeros((5, 64), np.float32))
+    lattice, shape, _ = jax.jit(regrow, static_argnums=4)(
+        pixels, Shape(*table.reshape(5, 2, 64)), None, seeds, 96
     )
-    depth = np.asarray(patches.on_grid(patches.values, grid))[0].reshape(2, 8, 8)
+    depth = np.reshape(lattice.as_table(shape.depth), (2, 8, 8))
     np.testing.assert_allclose(depth[1, :, 4], [0, 0, 0, 30, 20, 0, 0, 0], atol=0.1)
-    assert np.abs(patches.values[0][patches.link] - patches.values[0]).max() < 0.1
+    assert np.abs(shape.depth[lattice.link] - shape.depth).max() < 0.1
 
 
-def test_the_noise_is_poissons_until_stray_light_or_an_uneven_laser_shows():
-    rng = np.random.default_rng(0)
-    echo = np.float32(200 * np.exp(-(((np.arange(128) - 60) / 9) ** 2)) * np.ones((400, 1)))
+def test_the_noise_is_poissons_until_stray_light_shows(measurement):
+    random, bins = np.random.default_rng(0), np.arange(measurement.counts.shape[1])
+    mean = np.float32(5 + 20 * np.exp(-(((bins - 60) / 9) ** 2)) + 0 * measurement.counts)
 
-    def measured(mean):
-        scan = scan_from(np.zeros((400, 1, 3)))
-        scan = dataclasses.replace(scan, counts=rng.poisson(mean + 5), ambient=5.0)
-        quiet = likelihood.Noise(np.ones(65), np.float32(1))
-        return likelihood.misfit(scan, echo, 1 / np.sqrt(echo + 5), quiet)[1][0]
+    def noise(light):
+        counts, measured = np.float32(random.poisson(light)), np.ones(mean.shape, bool)
+        data = dataclasses.replace(measurement, counts=counts, measured=measured)
+        return jax.jit(measure_noise)(data, mean)
 
-    clean, stray = measured(echo), measured(echo + 4 * (np.arange(128) > 80))
-    uneven = measured(echo * rng.normal(1, 0.2, (400, 1)))
-    np.testing.assert_allclose(clean.spectrum[10:], 1, rtol=0.1)
-    assert stray.stray > 5 * clean.stray
-    assert clean.gain_variance < 1e-4
-    assert uneven.gain_variance == pytest.approx(0.04 * tuning.GAIN_SHARE, rel=0.2)
+    clean, stray = noise(mean), noise(mean + 2 * (bins > 80))
+    np.testing.assert_allclose(clean.rough, 1, rtol=0.15)
+    assert stray.rough.max() < 1.5
+    assert stray.smooth[:4].mean() > 10 * clean.smooth[:4].mean()
 
 
+@pytest.mark.slow
 def test_the_fit_lowers_for_gpu_and_tpu_with_no_callback(small):
-    task, _ = make_task(small[0], clean_histograms(small[0], Options()), small[1], False, 0.004)
-    whole = jax.jit(lambda task: run(REFINEMENT, task, None, tuning.ROUNDS))
-    text = jax.export.export(whole, platforms=("cuda", "tpu"))(task).mlir_module()
+    problem = slct_jax.prepare(small[0], refine=True)
+    text = jax.export.export(jax.jit(slct_jax.solve), platforms=("cpu", "cuda", "tpu"))(
+        problem
+    ).mlir_module()
     assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|outfeed)|f64>", text)
+    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo.(send|outfeed)|f64>", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
@@ -187,13 +150,39 @@ def test_solids_come_out_whole_with_their_albedo_and_honest_error_bars(solids):
 
 
 @pytest.mark.slow
-def test_the_start_is_kept_if_it_predicts_left_out_points_better(solids, monkeypatch):
+def test_the_start_is_kept_if_it_predicts_left_out_points_better(solids):
+    """So high a price of area leaves no surface at all."""
     capture, _, start, _ = solids
-    monkeypatch.setattr(tuning, "START_ADVANTAGE", 0.01)
     with pytest.warns(InputWarning, match="start is kept"):
-        kept = slct_jax.refine(capture, start)
-    assert (kept.depth is start.depth, kept.settings["refined"]) == (True, False)
+        kept = slct_jax.refine(capture, start, area_weight=1e5)
+    assert not kept.settings["refined"]
+    np.testing.assert_array_equal(kept.depth, start.depth)
     np.testing.assert_array_equal(np.isnan(kept.depth_sd), np.isnan(start.depth))
+
+
+@pytest.mark.slow
+def test_a_saved_result_predicts_another_scan_in_its_own_counts_and_draws_its_fit(solids, tmp_path):
+    capture, _, _, result = solids
+    slct_jax.save_result(result, tmp_path / "a.h5")
+    again = slct_jax.load_result(tmp_path / "a.h5")
+    jax.tree.map(np.testing.assert_array_equal, again, result)
+    other, _ = slct_jax.simulate("solids", **SOLID | {"scan": 9, "photons": 1e6})
+    assert correlation(slct_jax.predict(again, other), other.histograms) > 0.99
+    mean = slct_jax.render(again.surface, again.rig)
+    assert np.mean((capture.histograms - mean) ** 2 / (mean + 1)) < 1.3
+    assert len(again.plot(panel="histograms").lines) == 6
+
+
+@pytest.mark.slow
+def test_solve_gives_the_same_surface_and_the_command_sweeps_it(solids, tmp_path, monkeypatch):
+    capture, truth, _, result = solids
+    assert score(slct_jax.solve(slct_jax.prepare(capture, refine=True)), result)["iou"] > 0.9
+    monkeypatch.chdir(tmp_path)
+    slct_jax.save_capture(capture, "a.hdf5")
+    slct_jax.save_result(truth, "truth.h5")
+    assert main(["sweep", "a.hdf5", "--refine", "--truth=truth.h5", "--curvature=0.001,0.35"]) == 0
+    rough, usual = np.genfromtxt("sweep.csv", delimiter=",", names=True)["normal_deg"]
+    assert rough > 1.3 * usual
 
 
 @pytest.mark.slow
@@ -209,13 +198,16 @@ def test_a_dim_plate_that_the_start_missed_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("change", [{"laser_spot": (0.0, 0.0)}, {"material": "retro"}])
-def test_other_layouts_and_materials_gain_too(change):
+@pytest.mark.parametrize(
+    ("change", "gain"), [({"laser_spot": (0.0, 0.0)}, 0.05), ({"material": "retro"}, 0.0)]
+)
+def test_other_layouts_and_materials_gain_too(change, gain):
+    """A retroreflector's flanks are bright, so the start has most of them already."""
     capture, truth = slct_jax.simulate("solids", **SOLID | change)
     material, seen = change.get("material", "diffuse"), []
     start = slct_jax.reconstruct(capture, material=material, progress=lambda *_: None)
     result = slct_jax.reconstruct(
         capture, material=material, refine=True, progress=lambda *done: seen.append(done)
     )
-    assert score(result, truth)["iou"] > score(start, truth)["iou"] + 0.05
-    assert seen[-1] == (tuning.ROUNDS, tuning.ROUNDS)
+    assert score(result, truth)["iou"] > score(start, truth)["iou"] + gain
+    assert seen[-1] == (constants.ROUNDS, constants.ROUNDS)

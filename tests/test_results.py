@@ -62,6 +62,7 @@ def test_format_version_1_still_opens(tmp_path):
         ("a note",),
         [0.5],
     )
+    assert (result.surface.depth is result.depth, result.surface.falloff) == (True, 2)
     with h5py.File(tmp_path / "a.h5", "r+") as file:
         file.attrs["format_version"] = 99
     with pytest.raises(InputError, match="upgrade"):

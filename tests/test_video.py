@@ -16,10 +16,11 @@ from slct_jax import Capture, InputError, metrics
 from slct_jax._calibrate.frames import FrameReader
 from slct_jax._cli import watch
 from slct_jax._cli.main import main
+from slct_jax._fit.lattice import Pixels, Shape, regrow
 from slct_jax._formats.timers import write_tags
 from slct_jax._results.video import writing_video
 from slct_jax._solver.poisson import Counting, whitened, whitening
-from slct_jax._video import echoes, layers
+from slct_jax._video.motion import resampled
 
 SCAN = {"resolution": 32, "scan": 12, "bins": 192, "bin_seconds": 40e-12, "photons": 60}
 GEOMETRY = {"wall_size": 1, "bin_seconds": 40e-12}
@@ -37,30 +38,38 @@ def iou(results, truths):
     )
 
 
-def test_a_banded_filter_is_a_convolution():
-    random = np.random.default_rng(0)
-    values, kernel = random.random((3, 96)), random.random(65)
-    wanted = [np.convolve(row, kernel, "same") for row in values]
-    np.testing.assert_allclose(echoes.filtered(values, echoes.banded(kernel)), wanted, rtol=1e-5)
+def moved_covers(cover, depth, shift):
+    """The table of covers after the patches of two layers have moved by these pixels."""
+    size = cover.shape[1:]
+    pixels = Pixels(*(np.arange(n, dtype=np.float32) for n in size))
+    none = np.zeros((2, cover[0].size), np.float32)
+    table = Shape(np.float32(depth + none), none, none, np.float32(cover).reshape(2, -1), none)
+
+    @jax.jit
+    def move():
+        lattice, shape, _ = regrow(pixels, table, None, Shape(*[none[0]] * 5), none.size)
+        return resampled(lattice, shape, None, shift(shape.depth))[0].cover.reshape(cover.shape)
+
+    return move()
 
 
 def test_a_shift_moves_a_smooth_map_without_blurring_it():
     x, y = np.meshgrid(np.arange(24.0), np.arange(20.0), indexing="ij")
     before, after = (
-        np.exp(-((x - a) ** 2 + (y - b) ** 2) / 18)[None] for a, b in ((11, 9), (12.4, 8.3))
+        0.2 + np.exp(-((x - a) ** 2 + (y - b) ** 2) / 18) for a, b in ((11, 9), (12.4, 8.3))
     )
-    flow = np.float32([1.4, -0.7])[:, None, None, None] + 0 * np.float32(before)
-    np.testing.assert_allclose(jax.jit(layers.shifted)(np.float32(before), flow), after, atol=0.006)
+    found = moved_covers(
+        np.stack([before, 0 * x]), 30, lambda depth: np.float32([[1.4], [-0.7]]) + 0 * depth
+    )
+    np.testing.assert_allclose(found[0, 3:-3, 3:-3], after[3:-3, 3:-3], atol=0.006)
 
 
-def test_two_objects_get_a_layer_each_whatever_their_order():
-    albedo, depth = np.zeros((2, 2, 6, 6), np.float32)
-    albedo[0, :4], albedo[1, 2:] = 1, 2
-    depth[0], depth[1] = 40, 30
-    given = layers.Layers(albedo, depth, np.stack([depth] * 3), depth)
-    found = jax.jit(layers.sorted_in_two)(given, albedo)
-    np.testing.assert_array_equal(found.albedo, albedo[::-1])
-    np.testing.assert_array_equal(found.velocity[2], (depth * (albedo > 0))[::-1])
+def test_an_object_that_moves_behind_another_takes_the_second_layer():
+    cover = np.zeros((2, 8, 6))
+    cover[0, :3], cover[1, 4:] = 0.5, 1
+    found = moved_covers(cover, [[40], [30]], lambda depth: np.float32([[3], [0]]) * (depth > 35))
+    np.testing.assert_allclose(found[:, 4:6, 2], [[1, 1], [0.5, 0.5]], atol=1e-5)
+    assert not found[:, :3].any()
 
 
 def test_the_weighted_square_has_poissons_gradient(problem, monkeypatch):

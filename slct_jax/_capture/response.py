@@ -32,18 +32,12 @@ def core_of(response: Float[np.ndarray, " lag"]) -> Core:
     return Core(float(FWHM_PER_SIGMA * width), float(1 - tail.sum()), tail[lag >= 0])
 
 
-def trailing(response: Float[np.ndarray, " lag"] | None, pooling: float, bins: int) -> np.ndarray:
-    """The share of an echo that comes 0 to `bins` - 1 bins late, of `pooling` old ones each."""
-    kernel = np.zeros(bins + 1)
+def trailing(response: Float[np.ndarray, " lag"] | None) -> Float[np.ndarray, " late"]:
+    """The share of an echo that comes 0, 1, 2... bins late, apart from the core's blur."""
     if response is None:
-        return np.eye(1, bins)[0]
+        return np.ones(1)
     core = core_of(response)
-    late = np.minimum(np.arange(len(core.tail)) / pooling, bins)
-    whole = np.minimum(late.astype(int), bins - 1)
-    np.add.at(kernel, whole, core.tail * (1 - (late - whole)))
-    np.add.at(kernel, whole + 1, core.tail * (late - whole))
-    kernel[0] += core.share
-    return kernel[:bins]
+    return core.tail + core.share * (np.arange(len(core.tail)) == 0)
 
 
 def with_tail(
@@ -51,8 +45,10 @@ def with_tail(
     response: Float[np.ndarray, " lag"] | None,
     pooling: float,
 ) -> Float[np.ndarray, "time bin"]:
-    """A matrix over bins, for echoes that first pass through the response's tail."""
+    """A matrix over bins of `pooling` old ones each, for echoes that first pass the tail."""
     if response is None:
         return matrix
-    lag = np.subtract.outer(*[np.arange(matrix.shape[1])] * 2)
-    return matrix @ (trailing(response, pooling, len(lag))[lag] * (lag >= 0))
+    shares, bins = trailing(response), np.arange(matrix.shape[1])
+    late = np.arange(len(shares)) / pooling
+    kernel, lag = np.maximum(1 - np.abs(bins[:, None] - late), 0) @ shares, bins[:, None] - bins
+    return matrix @ (kernel[lag] * (lag >= 0))

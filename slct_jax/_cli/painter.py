@@ -32,6 +32,7 @@ def painter() -> Iterator[Callable[[Any, Path], None]]:
     def draw(result: Any, path: Path) -> None:
         arrays = {name: getattr(result, name) for name in _DRAWN}
         arrays = {name: None if v is None else np.asarray(v) for name, v in arrays.items()}
+        arrays["histograms"] = {name: np.asarray(v) for name, v in result.histograms.items()}
         try:
             ours.send((types.SimpleNamespace(**arrays, settings=result.settings), path))
             refusal = ours.recv()
@@ -61,8 +62,8 @@ def _serve(connection: Connection, other_end: Connection) -> None:
 
         axis, plane = np.arange(2.0), np.ones((2, 2))
         arrays = axis, axis, axis, plane, plane, np.ones((2, 2, 3)), None
-        blank = types.SimpleNamespace(**dict(zip(_DRAWN, arrays, strict=True)), settings={})
-        rows: Any = {"": blank}
+        maps = dict(zip(_DRAWN, arrays, strict=True))
+        rows: Any = {"": types.SimpleNamespace(**maps, settings={}, histograms={})}
         result_figure(rows).figure.savefig(io.BytesIO(), dpi=20)
         while True:
             try:

@@ -23,7 +23,7 @@ def _reconstruct(files: list[str], values: dict[str, Any]) -> int:
         raise InputError("Give a capture file; `slct demo` needs none.")
     # A bad setting is refused once, before any file is read.
     settings = keywords(Options, values) | values["parameters"]
-    checked_settings(values["method"], values["iterations"], settings)
+    checked_settings(values["method"], values["iterations"], settings, values["refine"])
     if values["tune"] and values["method"] != "slct":
         raise InputError("Only the method slct can be tuned; leave out --tune or --method.")
     protected = inputs_of(files, values)

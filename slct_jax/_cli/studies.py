@@ -75,7 +75,7 @@ def _sweep(files: list[str], values: dict[str, Any]) -> int:
     import jax
 
     import slct_jax
-    from slct_jax._solver.solve import FORMS
+    from slct_jax._methods.solve import FORMS
     from slct_jax._studies.compare import full_scan_reference
     from slct_jax._studies.pictures import draw_sweep
 
@@ -87,20 +87,22 @@ def _sweep(files: list[str], values: dict[str, Any]) -> int:
     start_jax()
     with progress_bar("sweeping") as progress:
         part = capture if values["scan"] is None else subsample(capture, values["scan"])
-        problem = slct_jax.prepare(part, values["method"], **options)
+        problem = slct_jax.prepare(part, values["method"], refine=values["refine"], **options)
         reference = reference or full_scan_reference(capture, **options)
         limits = {key: values[key] for key in ("iterations", "batch_size")}
         table = slct_jax.sweep(
             problem, grid, params=params, reference=reference, path=out, progress=progress, **limits
         )
     if jax.process_index() == 0:
-        draw_sweep(table, list(grid), printable(Path(name).name), picture)
+        # The fit leaves the volume as it was, so the scores of its picture say nothing of it.
+        scores = ("iou", "normal_deg") if values["refine"] else ("psnr", "ssim")
+        draw_sweep(table, list(grid), printable(Path(name).name), picture, scores)
         report_read(name, part)
         say("against", values["truth"] or f"{reference.method} of the full scan")
         diverged, devices = table["diverged"], jax.device_count()
         say("ran", f"{diverged.size} settings on {devices} device(s); {diverged.sum()} diverged")
         if not diverged.all():
-            best, shown = np.nanargmax(table["psnr"]), (*grid, "psnr", "ssim")
+            best, shown = np.nanargmax(table[scores[0]]), (*grid, *scores)
             say("best", ", ".join(f"{key} {table[key].flat[best]:.4g}" for key in shown))
         say("wrote", f"{out} and {picture}")
     return 0
@@ -144,6 +146,7 @@ SWEEP = Command(
     (
         Flag("out", str, "the table; the plot goes beside it", "sweep.csv"),
         Flag("method", str, "slct or slct-paper", "slct"),
+        Flag("refine", bool, "fit each member's whole surface, and score that", False),
         flags.SCAN,
         _TRUTH,
         *flags.SCENE,

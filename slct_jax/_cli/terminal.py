@@ -93,9 +93,11 @@ def report_result(result: "Result", capture: Capture) -> None:
         f"significance {settings['significance']:.3g}",
     )
     from slct_jax._methods.registry import METHODS
+    from slct_jax._solver.params import FIT_WEIGHTS
 
     names = ["iterations", "band", *METHODS[result.method].params._fields]
-    shown = {k: settings[k] for k in names if k in settings}
+    unused = () if "refined" in settings else FIT_WEIGHTS[1:]
+    shown = {k: settings[k] for k in names if k in settings and k not in unused}
     shown |= {k: v for k, v in settings.items() if k.endswith("_used")}
     chosen = [f"{k} {v if isinstance(v, str) else format(v, '.3g')}" for k, v in shown.items()]
     grid = " x ".join(map(str, result.volume.shape))

@@ -1,5 +1,6 @@
 """The choices that every method shares: the gate, the noise, the grid and the depth window."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from slct_jax._capture.geometry import SIGMA_PER_SECOND, bin_ranges
 from slct_jax._capture.options import Options
 from slct_jax._grid.pixels import THINNEST, overhang, result_axes
 from slct_jax._grid.preview import Preview, make_preview
+from slct_jax._model.rig import Rig
+from slct_jax._numerics.arrays import on_device
 from slct_jax._operators.band import Optics
 from slct_jax._operators.selection import FALLOFFS
 from slct_jax._photons.histograms import Histograms, clean_histograms
@@ -60,6 +63,13 @@ class Choices(NamedTuple):
     def pitch(self) -> float:
         """The larger side of a pixel."""
         return float(max(self.x[1] - self.x[0], self.y[1] - self.y[0]))
+
+    def rig(self) -> Rig:
+        """The rig as the capture states it, with the jitter and the ambient light as measured."""
+        stated, level = Rig.from_capture(self.capture), self.histograms.settings()["ambient"]
+        ambient = on_device(np.full(stated.ambient.shape, level))
+        jitter = on_device(self.optics.jitter / SIGMA_PER_SECOND)
+        return dataclasses.replace(stated, ambient=ambient, jitter_seconds=jitter)
 
     def settings(self) -> Settings:
         """These choices, under the names that override them."""

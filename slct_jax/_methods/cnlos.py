@@ -12,11 +12,11 @@ from slct_jax._numerics.proximal import Momentum, length, safe_divide, shrink
 from slct_jax._numerics.stencils import divergence, fft_solve, gradient, laplacian_symbol
 from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
+from slct_jax._solver.driver import run_to_result
 from slct_jax._solver.loop import Algorithm, Scalars, repeat
 from slct_jax._solver.paper import cone_norm, cone_volume
 from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.readout import read_result
-from slct_jax._solver.solve import run_to_result
 from slct_jax._solver.sparse import iteration_history
 
 # The authors' weights suppose data with this maximum.

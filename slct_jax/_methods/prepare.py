@@ -1,27 +1,35 @@
 """The public way from a capture to a problem."""
 
+import dataclasses
 from typing import Any
 
-from slct_jax._base.errors import check_choice
+import numpy as np
+
+from slct_jax._base.errors import InputError, check_choice
 from slct_jax._base.options import takes_options
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.midpoints import to_confocal
 from slct_jax._capture.options import Options, checked_options
+from slct_jax._fit.task import make_task
 from slct_jax._grid.choices import make_choices
 from slct_jax._grid.diagnosis import diagnosed
+from slct_jax._methods.solve import FORMS, solve
 from slct_jax._problems.exact import exact_problem
 from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._solver.problem import Problem
-from slct_jax._solver.solve import FORMS
 
 
 @takes_options(Options)
-def prepare(capture: Capture, method: str = "slct", **options: Any) -> Problem:
+def prepare(
+    capture: Capture, method: str = "slct", *, refine: bool = False, **options: Any
+) -> Problem:
     """Gates a capture, finds its objects and builds the operator.
 
     Args:
         capture: from `load`, `simulate` or `Capture`.
         method: "slct", or "slct-paper" for Algorithm 1 as printed.
+        refine: whether `solve` goes on to fit the whole surface. The linear method is then run
+            once here too, since its result fixes the shapes of the fit.
         **options: the keywords below. Whatever is None is measured.
 
     Raises:
@@ -33,7 +41,17 @@ def prepare(capture: Capture, method: str = "slct", **options: Any) -> Problem:
         'chirp'
     """
     capture, checked = check_capture(capture), checked_options(options)
-    if check_choice("method", method, FORMS) == "slct":
-        return exact_problem(diagnosed(make_choices(capture, checked)))
-    choices = make_choices(to_confocal(capture), checked)
-    return light_cone_problem(diagnosed(choices) if capture.is_confocal else choices)
+    if check_choice("method", method, FORMS) == "slct-paper":
+        if refine:
+            raise InputError("Only slct is refined within solve; call refine on this one's result.")
+        choices = make_choices(to_confocal(capture), checked)
+        return light_cone_problem(diagnosed(choices) if capture.is_confocal else choices)
+    choices = diagnosed(make_choices(capture, checked))
+    problem = exact_problem(choices)
+    if not refine:
+        return problem
+    start = solve(problem)
+    if not np.isfinite(start.depth).any():
+        raise InputError("No surface is found, so there is none to refine; leave out refine.")
+    checked = checked._replace(jitter_seconds=problem.settings["jitter_seconds"])
+    return dataclasses.replace(problem, task=make_task(capture, choices.histograms, start, checked))

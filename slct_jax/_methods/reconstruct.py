@@ -15,11 +15,13 @@ from slct_jax._capture.options import Options, checked_options
 from slct_jax._grid.choices import Choices, make_choices
 from slct_jax._grid.diagnosis import diagnosed
 from slct_jax._methods.method import Job, Takes
+from slct_jax._methods.refine import refined
 from slct_jax._methods.registry import METHODS
 from slct_jax._operators.selection import operator_name
 from slct_jax._photons.histograms import clean_histograms
-from slct_jax._results.result import Result
-from slct_jax._solver.solve import checked_iterations
+from slct_jax._results.result import Result, with_model
+from slct_jax._solver.driver import checked_iterations
+from slct_jax._solver.params import FIT_WEIGHTS, Params
 
 
 def reconstruct(
@@ -56,7 +58,7 @@ def reconstruct(
         >>> print(f"{np.nanmedian(result.depth):.2f} m")
         0.50 m
     """
-    options, params, count = checked_settings(method, iterations, settings)
+    options, params, count = checked_settings(method, iterations, settings, refine)
     choices = make_choices(suited_to(method, check_capture(capture)), options)
     job = Job(choices, params, count, progress, iterations is not None)
     result = _empty(choices) if choices.is_empty else METHODS[method].run(job)
@@ -78,19 +80,20 @@ def reconstruct(
     used = choices.settings() | recorded(params) | result.settings
     plain = {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in used.items()}
     result = dataclasses.replace(result, method=method, settings=plain, notes=tuple(notes))
+    result = with_model(result, choices.rig(), options.material)
     if not refine:
         return result
-    from slct_jax._refine.refine import refined  # Late, so that no other run waits for optax.
-
-    histograms = (
-        choices.histograms if choices.capture is capture else clean_histograms(capture, options)
+    converted = choices.capture is not capture
+    histograms = clean_histograms(capture, options) if converted else choices.histograms
+    options = options._replace(jitter_seconds=float(plain["jitter_seconds"]))
+    weights = make_options(
+        Params, {name: settings[name] for name in FIT_WEIGHTS if name in settings}
     )
-    measured = options._replace(jitter_seconds=used["jitter_seconds"])
-    return refined(capture, histograms, result, measured, progress)
+    return refined(capture, histograms, result, options, weights, progress)
 
 
 def checked_settings(
-    method: str, iterations: int | None, settings: dict[str, Any]
+    method: str, iterations: int | None, settings: dict[str, Any], refine: bool = False
 ) -> tuple[Options, Any, int]:
     """The options of `prepare`, the method's parameters and its iterations, if all can be used."""
     chosen = METHODS[check_choice("method", method, METHODS)]
@@ -98,6 +101,11 @@ def checked_settings(
         raise InputError(f"{method} is a direct method and takes no iterations; leave them out.")
     options = {name: value for name, value in settings.items() if name in Options._fields}
     values = {name: value for name, value in settings.items() if name not in options}
+    if refine:  # The fit takes its weights after any method.
+        make_options(Params, {name: values[name] for name in FIT_WEIGHTS if name in values})
+        values = {
+            k: v for k, v in values.items() if k in chosen.params._fields or k not in FIT_WEIGHTS
+        }
     params = make_options(chosen.params, values, f"a parameter of {method}")
     return checked_options(options), params, checked_iterations(iterations, chosen.iterations)
 

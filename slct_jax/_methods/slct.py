@@ -9,12 +9,12 @@ from slct_jax._problems.exact import exact_problem
 from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
+from slct_jax._solver.driver import run_to_result
 from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.params import NoiseWeight, PaperParams, Params, Sparsity
 from slct_jax._solver.poisson import Whitening, whitened
 from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.readout import read_result
-from slct_jax._solver.solve import run_to_result
 from slct_jax._solver.sparse import iteration_history
 from slct_jax._solver.steps import volume_step
 

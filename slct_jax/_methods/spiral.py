@@ -13,11 +13,11 @@ from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume
 from slct_jax._numerics.proximal import soft_threshold
 from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
+from slct_jax._solver.driver import run_to_result
 from slct_jax._solver.loop import Algorithm, Scalars
 from slct_jax._solver.paper import cone_volume
 from slct_jax._solver.problem import Problem
 from slct_jax._solver.readout import read_result
-from slct_jax._solver.solve import run_to_result
 from slct_jax._solver.sparse import iteration_history
 
 _MEMORY, _DECREASE, _TOLERANCE = 11, 0.1, 1e-6  # The authors' acceptance and stopping tests.

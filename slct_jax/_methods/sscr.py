@@ -21,11 +21,11 @@ from slct_jax._numerics.proximal import Momentum, safe_divide
 from slct_jax._numerics.stencils import dct_matrix
 from slct_jax._problems.exact import choose_band, exact_problem
 from slct_jax._results.result import Result
+from slct_jax._solver.driver import run_to_result
 from slct_jax._solver.loop import Algorithm, Scalars, repeat
 from slct_jax._solver.params import Sparsity
 from slct_jax._solver.problem import Problem, back_project
 from slct_jax._solver.readout import read_result
-from slct_jax._solver.solve import run_to_result
 from slct_jax._solver.sparse import iteration_history, measure_scales, sparse_volume
 from slct_jax._solver.steps import volume_step
 from slct_jax._transport.base import Transport

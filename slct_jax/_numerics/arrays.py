@@ -1,12 +1,15 @@
 """The array types, and the few helpers that all JAX code here shares."""
 
-from typing import TypeAlias
+import functools
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
+
+from slct_jax._base.errors import InputError
 
 Volume: TypeAlias = Float[Array, "z x y"]
 Transient: TypeAlias = Float[Array, "time point"]
@@ -19,6 +22,11 @@ def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Arr
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def weighted_sum(values: Float[Array, "row few n"], weights: Float[Array, "few n"]) -> Array:
+    """sum_k values[:, k] weights[k], written out, since a reduction over a few is slow on CPUs."""
+    return functools.reduce(jnp.add, (values[:, k] * weight for k, weight in enumerate(weights)))
+
+
 def on_device(values: ArrayLike) -> Array:
     """Host values as a float32 device array, with nothing compiled for the conversion."""
     return jax.device_put(np.array(values, dtype=np.float32, order="C"))
@@ -27,3 +35,16 @@ def on_device(values: ArrayLike) -> Array:
 def round_up(count: float, multiple: int) -> int:
     """The next multiple. Rounded shapes let similar captures share a compiled program."""
     return max(int(np.ceil(count / multiple)), 1) * multiple
+
+
+def filtered(values: Float[Array, "*shape bin"], spectrum: Array) -> Float[Array, "*shape bin"]:
+    """A circular convolution along the last axis, by the filter with this `rfft`."""
+    return jnp.fft.irfft(jnp.fft.rfft(values) * spectrum, values.shape[-1])
+
+
+def check_even(**axes: Any) -> None:
+    """Refuses axes that are not evenly spaced and ascending. A traced one passes."""
+    for name, axis in axes.items():
+        steps = np.ones(1) if isinstance(axis, jax.core.Tracer) else np.diff(np.ravel(axis))
+        if not (len(steps) and np.ptp(steps) < 0.01 * steps.min()):
+            raise InputError(f"{name} is not evenly spaced and ascending; resample the values.")

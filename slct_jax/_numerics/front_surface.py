@@ -1,5 +1,6 @@
 """From a volume, or from layers of albedo and depth, to the front surface."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -68,7 +69,17 @@ def peak_surface(
     return front_surface(albedo, depth, axes, gain * top, faintest)
 
 
-def largest_rise(axes: Axes) -> Scalar:
+def depth_normals(
+    depth: Float[Array, "x y"], x: Float[Array, " x"], y: Float[Array, " y"]
+) -> Float[Array, "x y 3"]:
+    """The normals of a depth map that is NaN where it is empty. No difference spans a jump."""
+    there, metres = jnp.isfinite(depth), jnp.nan_to_num(depth)
+    rise = neighbours(metres, 0.0) - metres
+    joined = there & neighbours(there, False) & (jnp.abs(rise) < 2 * largest_rise((x, y)))
+    return _normals(rise, joined, (x, y))
+
+
+def largest_rise(axes: Sequence[Array]) -> Scalar:
     """The most that depth changes between neighbouring pixels of one surface, in metres."""
     return STEEPEST_SLOPE * jnp.max(jnp.stack([axis[1] - axis[0] for axis in axes]))
 
@@ -109,7 +120,7 @@ def _foreground(albedo: Float[Array, "x y"], floor: Real, reach: int) -> Bool[Ar
 
 
 def _normals(
-    rise: Float[Array, "4 x y"], joined: Bool[Array, "4 x y"], axes: Axes
+    rise: Float[Array, "4 x y"], joined: Bool[Array, "4 x y"], axes: Sequence[Array]
 ) -> Float[Array, "x y 3"]:
     """(dD/dx, dD/dy, -1), normalised, from differences within one surface only; D in metres."""
     rise, count = jnp.where(joined, rise, 0), joined.astype(rise.dtype)

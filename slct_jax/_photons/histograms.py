@@ -74,7 +74,9 @@ class Histograms(NamedTuple):
         """Where a point was scanned, and its gate was open and had settled."""
         after, before = self.opens + gate.GATE_SETTLING, self.closes - gate.GATE_SETTLING
         is_open = (self.ranges > after[:, None]) & (self.ranges < before[:, None])
-        return is_open & self.scanned[:, None]
+        # Where even the darkest bin usually holds many photons, an empty one was not measured.
+        bright = np.median(self.counts, axis=0).min() > gate.MISSING_PHOTONS
+        return is_open & self.scanned[:, None] & ~(bright & (self.counts == 0))
 
     def at(self, points: Int[np.ndarray, " kept"]) -> "Histograms":
         """These points only."""

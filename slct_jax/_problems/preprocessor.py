@@ -40,7 +40,7 @@ class Preprocessor(NamedTuple):
     midpoints: bool
     sampling: Any
 
-    def observe(self, capture: Capture) -> tuple[dict[str, Any], Settings]:
+    def observe(self, capture: Capture, task: Any) -> tuple[dict[str, Any], Settings]:
         """The fields of a `Problem` that hold data, and the settings that change with them."""
         wall, ranges, kept, given, midpoints, sampling = jax.device_get(self)
         capture = to_confocal(check_capture(capture)) if midpoints else check_capture(capture)
@@ -50,6 +50,7 @@ class Preprocessor(NamedTuple):
         for text in histograms.warnings:
             warn(text)
         observation, settings = sampling.observe(capture, histograms)
+        observation["task"] = task and task.with_histograms(histograms)
         return observation, histograms.settings() | settings | {"significance": np.nan}
 
 
@@ -72,6 +73,7 @@ def make_problem(choices: Choices, model: LinearModel, method: str, settings: Se
     return dataclasses.replace(
         problem,
         weight=0 * problem.weight if choices.is_empty else problem.weight,
+        rig=choices.rig(),
         method=method,
         settings=choices.settings() | measured | settings,
         notes=choices.notes,

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -31,17 +32,20 @@ _TITLES = {
     "shaded": "shaded",
     "above": "from above",
     "depth_sd": "depth sd",
+    "histograms": "measured (dots) and predicted",
 }
 _SCALES = {"depth": "z (m)", "depth_sd": "mm"}
+_MAP_LABELS = "x (m)", "y (m)"
+_LABELS = {"above": ("x (m)", "z (m)"), "histograms": ("time (ns)", "counts")}
 _ABOVE_CELLS = 256  # Of depth, from the wall on. A surface is drawn a few of them thick.
 
 
 def save_picture(results: ResultLike | Mapping[str, ResultLike], path: PathLike) -> None:
     """Draws albedo, depth, normals and shading as seen from the wall, and a view from above.
 
-    A refined result also gets its error bars, and a doubtful one its warning.
-    Several labelled results get a row each and one depth scale. The suffix of `path` chooses the
-    format: .png, .pdf, .svg and the others that Matplotlib writes.
+    A refined result also gets its error bars and a few of its histograms, and a doubtful one its
+    warning. Several labelled results get a row each and one depth scale. The suffix of `path`
+    chooses the format: .png, .pdf, .svg and the others that Matplotlib writes.
 
     Example:
         >>> capture, truth = slct_jax.simulate(scan=8)
@@ -59,9 +63,8 @@ def plot_result(
 
     def draw_one(axes: Axes, name: str) -> None:
         image = _draw_panel(axes, result, name, depth_limits([result]))
-        axes.set(
-            title=_TITLES[name], xlabel="x (m)", ylabel=f"{'z' if name == 'above' else 'y'} (m)"
-        )
+        across, up = _LABELS.get(name, _MAP_LABELS)
+        axes.set(title=_TITLES[name], xlabel=across, ylabel=up)
         if name in _SCALES:
             axes.figure.colorbar(image, ax=axes, label=_SCALES[name], format="%g")
 
@@ -77,7 +80,7 @@ def result_figure(rows: Mapping[str, ResultLike], new: NewCanvas = Figure) -> Ca
     first, depths = next(iter(rows.values())), depth_limits(rows.values())
     tall = _PANEL * np.clip(np.ptp(np.asarray(first.y)) / np.ptp(np.asarray(first.x)), 0.4, 1.6)
     names = max(map(_names, rows.values()), key=len)
-    gaps = [_GAP + _BAR * (name in (*_SCALES, "above")) for name in names]
+    gaps = [_GAP + _BAR * (name in (*_SCALES, *_LABELS)) for name in names]
     edges = _LEFT + np.cumsum([0, *(_PANEL + gap for gap in gaps)])
     lefts, width = dict(zip(names, edges, strict=False)), edges[-1] - _GAP / 2
     doubts = dict.fromkeys(str(result.settings.get("doubt", "")) for result in rows.values())
@@ -101,10 +104,11 @@ def result_figure(rows: Mapping[str, ResultLike], new: NewCanvas = Figure) -> Ca
             axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
             axes.tick_params(labelsize=8, labelleft=name == "albedo", labelbottom=last)
             axes.locator_params(nbins=4)
-            axes.set(xlabel="x (m)" * last, ylabel="y (m)" * (name == "albedo"))
-            if name == "above":
+            across, up = _LABELS.get(name, _MAP_LABELS)
+            axes.set(xlabel=across * last, ylabel=up * (name == "albedo"))
+            if name in _LABELS:
                 axes.yaxis.tick_right()
-                axes.yaxis.set(label_position="right", label_text="z (m)")
+                axes.yaxis.set(label_position="right", label_text=up)
                 axes.tick_params(labelright=True)
             elif name in _SCALES:
                 beside = place(lefts[name] + _PANEL + 0.08, bottom, 0.12)
@@ -132,12 +136,14 @@ def show_map(
 
 
 def _names(result: ResultLike) -> list[str]:
-    return [name for name in _TITLES if name != "depth_sd" or result.depth_sd is not None]
+    lacks = {"depth_sd": result.depth_sd is None, "histograms": not result.histograms}
+    return [name for name in _TITLES if not lacks.get(name)]
 
 
-def _draw_panel(
-    axes: Axes, result: ResultLike, name: str, depths: tuple[float, float]
-) -> AxesImage:
+def _draw_panel(axes: Axes, result: ResultLike, name: str, depths: tuple[float, float]) -> Any:
+    """Returns the image, if the panel is one."""
+    if name == "histograms":
+        return _draw_histograms(axes, result.histograms)
     normal, there = np.asarray(result.normal), np.isfinite(result.depth)
     if name == "above":
         return _draw_above(axes, result, depths[1])
@@ -178,3 +184,13 @@ def _draw_above(axes: Axes, result: ResultLike, far: float) -> AxesImage:
     axes.use_sticky_edges = False
     axes.autoscale()
     return image
+
+
+def _draw_histograms(axes: Axes, histograms: Mapping[str, Any]) -> None:
+    """A few wall points' echoes, each raised above the next."""
+    measured, predicted = np.asarray(histograms["measured"]), np.asarray(histograms["predicted"])
+    times, floor = 1e9 * np.asarray(histograms["seconds"]), 0.0
+    for counts, mean in zip(measured[::-1], predicted[::-1], strict=True):
+        [line] = axes.plot(times, floor + mean, linewidth=1)
+        axes.plot(times, floor + counts, ".", color=line.get_color(), markersize=2, alpha=0.5)
+        floor += 0.8 * np.nan_to_num(counts).max()

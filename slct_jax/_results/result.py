@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from slct_jax._base.errors import InputError, check_shape
+from slct_jax._base.errors import check_shape
+from slct_jax._model.rig import Rig
+from slct_jax._model.surface import FALLOFF, Surface
+from slct_jax._numerics.arrays import check_even
 from slct_jax._numerics.front_surface import Axes, peak_surface
 from slct_jax._numerics.pytrees import pytree, static
 
@@ -37,6 +40,10 @@ class Result:
         depth: its z in metres; NaN where there is no surface.
         normal: its unit normal, towards the wall; (0, 0, -1) where there is no surface.
         depth_sd: the standard deviation of `depth` in metres, after refinement; else None.
+        surface: the scene as `render` takes it. After refinement it holds hidden layers too.
+        rig: the instrument as it was stated, or after refinement as it was fitted.
+        histograms: after refinement, the `measured` and `predicted` photons of a few wall `points`
+            at the times `seconds`.
         history: one value for each iteration, by name; empty for a direct method.
         fit: how well the result explains the data, by name, where the method measures it.
         method: the method's name.
@@ -52,6 +59,9 @@ class Result:
     depth: Float[Array, "x y"]
     normal: Float[Array, "x y 3"]
     depth_sd: Float[Array, "x y"] | None = None
+    surface: Surface | None = None
+    rig: Rig | None = None
+    histograms: dict[str, Array] = dataclasses.field(default_factory=dict)
     history: dict[str, Float[Array, " iteration"]] = dataclasses.field(default_factory=dict)
     fit: dict[str, Float[Array, ""]] = dataclasses.field(default_factory=dict)
     method: str = static(default="")
@@ -84,10 +94,7 @@ class Result:
             0.30
         """
         check_shape("volume", volume, (np.size(x), np.size(y), np.size(z)))
-        for name, axis in zip("xyz", (x, y, z), strict=True):
-            steps = np.ones(1) if isinstance(axis, jax.core.Tracer) else np.diff(np.ravel(axis))
-            if not (len(steps) and np.ptp(steps) < 0.01 * steps.min()):
-                raise InputError(f"{name} is not evenly spaced and ascending; resample the volume.")
+        check_even(x=x, y=y, z=z)
         return _from_volume(volume, (x, y, z), faintest)
 
     def plot(self, ax: PlotAxes | Canvas | None = None, *, panel: str | None = None) -> Any:
@@ -96,7 +103,7 @@ class Result:
         Args:
             ax: Matplotlib axes, which take one panel, or a figure. By default pyplot makes one.
             panel: "albedo", which axes get by default, "depth", "normal", "shaded", "above", or
-                "depth_sd" after refinement.
+                after refinement "depth_sd" and "histograms".
 
         Example:
             >>> slct_jax.simulate(scan=8)[1].plot(panel="above").get_ylabel()
@@ -120,6 +127,14 @@ def arrays_of(result: Result) -> dict[str, np.ndarray]:
     """The arrays that this result has, on the host."""
     found = {name: getattr(result, name) for name in (*ARRAYS, "depth_sd")}
     return {name: np.asarray(values) for name, values in found.items() if values is not None}
+
+
+def with_model(result: Result, rig: Rig | None, material: str) -> Result:
+    """The result with this rig, and with its own maps as its surface, unless it has fitted ones."""
+    if result.surface is not None:
+        return result
+    maps = {name: getattr(result, name) for name in ("x", "y", "depth", "albedo", "normal")}
+    return dataclasses.replace(result, surface=Surface(**maps, falloff=FALLOFF[material]), rig=rig)
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """Results in HDF5. docs/api.md describes the layout."""
 
+import dataclasses
 from typing import Any
 
 import h5py
@@ -8,11 +9,15 @@ import numpy as np
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import PathLike, refusing_damage, writing_hdf5
 from slct_jax._base.version import __version__
+from slct_jax._model.rig import Rig
+from slct_jax._model.surface import Surface
 from slct_jax._results.maps import check_single
-from slct_jax._results.result import ARRAYS, Result, arrays_of
+from slct_jax._results.result import ARRAYS, Result, arrays_of, with_model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 had no surface, rig or histograms.
 _MAX_VALUES = 2**31
+_TABLES = ("history", "histograms")
+_MODEL = {"surface": Surface, "rig": Rig}
 
 
 def save_result(result: Result, path: PathLike) -> None:
@@ -30,8 +35,10 @@ def save_result(result: Result, path: PathLike) -> None:
         for name, values in arrays_of(result).items():
             packing = {"compression": "gzip", "compression_opts": 1} if name == "volume" else {}
             file.create_dataset(name, data=values, **packing)
-        history = file.create_group("history")
-        history.update({name: np.asarray(row) for name, row in result.history.items()})
+        groups = {name: vars(part) for name in _MODEL if (part := getattr(result, name))}
+        for name, parts in (groups | {k: getattr(result, k) for k in _TABLES}).items():
+            arrays = {key: np.asarray(part) for key, part in parts.items() if part is not None}
+            file.create_group(name).update(arrays)
         file.create_group("fit").attrs.update({k: _storable(v) for k, v in result.fit.items()})
         write_labels(file, result)
 
@@ -62,6 +69,8 @@ def check_no_links(file: h5py.File) -> None:
 def load_result(path: PathLike) -> Result:
     """Reads a result that this or any earlier release wrote. Its arrays are NumPy's.
 
+    A file of version 1 has no rig, and its maps serve as its surface.
+
     Example:
         >>> slct_jax.save_result(slct_jax.simulate(scan=8)[1], "truth.h5")
         >>> slct_jax.load_result("truth.h5").depth.shape
@@ -79,7 +88,10 @@ def load_result(path: PathLike) -> Result:
         result = Result(
             **{name: read_array(file[name]) for name in ARRAYS},
             depth_sd=read_array(file["depth_sd"]) if "depth_sd" in file else None,
-            history={name: read_array(values) for name, values in file["history"].items()},
+            **{name: _read_group(file[name]) for name in _TABLES if name in file},
+            **{
+                name: _read_model(file[name], kind) for name, kind in _MODEL.items() if name in file
+            },
             fit={name: _plain(value) for name, value in file["fit"].attrs.items()},
             **read_labels(file),
         )
@@ -88,7 +100,17 @@ def load_result(path: PathLike) -> Result:
         wanted = (*plane, len(result.z)), plane, plane, (*plane, 3)
         if shapes != wanted or getattr(result.depth_sd, "shape", plane) != plane:
             raise InputError("Its arrays do not match its axes; reconstruct it again.")
-        return result
+        material = result.settings.get("material", "diffuse")
+        return with_model(result, None, material) if version == 1 else result
+
+
+def _read_group(group: h5py.Group) -> Any:
+    return {name: read_array(values) for name, values in group.items()}
+
+
+def _read_model(group: h5py.Group, kind: Any) -> Any:
+    fixed = {field.name for field in dataclasses.fields(kind) if field.metadata.get("static")}
+    return kind(**{k: int(v) if k in fixed else v for k, v in _read_group(group).items()})
 
 
 def _storable(value: Any) -> Any:

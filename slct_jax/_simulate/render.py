@@ -13,10 +13,10 @@ _CELLS_PER_BIN = 4  # Echoes are shared between two cells, which then blurs less
 STEEPEST = 4  # A steeper slope between two patches is a jump.
 
 # Paths in metres, and the light that takes each.
-Echoes = tuple[Float[np.ndarray, " patch"], Float[np.ndarray, " patch"]]
+Paths = tuple[Float[np.ndarray, " patch"], Float[np.ndarray, " patch"]]
 
 
-class Surface(NamedTuple):
+class HeightField(NamedTuple):
     """A layer in metres, on the evenly spaced patch centres `x` and `y`."""
 
     x: Float[np.ndarray, " x"]
@@ -38,11 +38,11 @@ class Surface(NamedTuple):
 
 
 def layer_echoes(
-    surfaces: list[Surface],
+    surfaces: list[HeightField],
     laser: Float[np.ndarray, "point 3"],
     sensor: Float[np.ndarray, "point 3"],
     retro: bool,
-) -> Iterator[Echoes]:
+) -> Iterator[Paths]:
     """For each point, albedo * area * cos_l cos_d / (r_l^2 r_d^2) at the path r_l + r_d.
 
     A retroreflective patch returns albedo * area / (r_l r_d) instead. Nearer layers cast shadows,
@@ -68,7 +68,7 @@ def layer_echoes(
 
 
 def binned(
-    echoes: Iterable[Echoes], step: float, bins: int, jitter: float, periodic: bool = False
+    echoes: Iterable[Paths], step: float, bins: int, jitter: float, periodic: bool = False
 ) -> Float[np.ndarray, "point bin"]:
     """Histograms. `step` (per bin) and `jitter` (a standard deviation) are metres of path."""
     cells, histograms = bins * _CELLS_PER_BIN, []
@@ -90,9 +90,9 @@ def _leg(
     position: Float[np.ndarray, "3 patch"],
     normal: Float[np.ndarray, "3 patch"],
     wall: Float[np.ndarray, " 3"],
-    screens: list[tuple[Surface, float]],
+    screens: list[tuple[HeightField, float]],
     retro: bool,
-) -> Echoes:
+) -> Paths:
     """The length of the way from each patch to a wall point, and the share of light it carries."""
     way = wall[:, None] - position
     length = np.sqrt((way * way).sum(axis=0))

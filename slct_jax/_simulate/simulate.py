@@ -15,11 +15,11 @@ from slct_jax._base.options import make_options, recorded, takes_options
 from slct_jax._capture.capture import Capture, check_size
 from slct_jax._capture.geometry import LIGHT_SPEED, SIGMA_PER_SECOND, grid_axes, range_step
 from slct_jax._capture.subsets import subsample
-from slct_jax._results.result import Result
+from slct_jax._results.result import Result, with_model
 from slct_jax._simulate import timer
 from slct_jax._simulate.mesh import Mesh, read_mesh, solids
 from slct_jax._simulate.options import SimulateOptions, TimerOptions
-from slct_jax._simulate.render import STEEPEST, Echoes, Surface, binned, layer_echoes
+from slct_jax._simulate.render import STEEPEST, HeightField, Paths, binned, layer_echoes
 from slct_jax._simulate.scenes import SCENES, Drawing, Layer
 from slct_jax._simulate.solid import front, solid_echoes
 
@@ -79,7 +79,7 @@ def simulate(
         fine = x[0] + (np.arange(resolution * split) - split // 2) * (x[1] - x[0]) / split
         layers = _layers(scene, albedo, fine, given.wall_size, distance)
         surfaces, at = (
-            [Surface(fine, fine, layer) for layer in layers],
+            [HeightField(fine, fine, layer) for layer in layers],
             slice(split // 2, None, split),
         )
         echoes = layer_echoes(surfaces, *ends, retro)
@@ -92,7 +92,7 @@ def simulate(
     settings |= recorded(timing) if timing != TimerOptions() else {}
     truth = _truth(fronts, x, step / 2)
     capture = dataclasses.replace(blank, histograms=counts, source=f"simulated {name}")
-    return capture, dataclasses.replace(truth, settings=settings)
+    return capture, with_model(dataclasses.replace(truth, settings=settings), None, given.material)
 
 
 def _check_timer(given: SimulateOptions, timing: TimerOptions) -> None:
@@ -106,7 +106,7 @@ def _check_timer(given: SimulateOptions, timing: TimerOptions) -> None:
 
 
 def _counted(
-    echoes: Iterable[Echoes],
+    echoes: Iterable[Paths],
     step: float,
     jitter: float,
     points: timer.Points,

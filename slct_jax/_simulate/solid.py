@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from slct_jax._simulate.mesh import Mesh
-from slct_jax._simulate.render import Echoes
+from slct_jax._simulate.render import Paths
 from slct_jax._simulate.scenes import Layer
 
 _MOST_SAMPLES = 400_000  # Bounds the work for a mesh with much hidden area.
@@ -22,7 +22,7 @@ def solid_echoes(
     sensor: Float[np.ndarray, "point 3"],
     spacing: float,
     retro: bool,
-) -> Iterator[Echoes]:
+) -> Iterator[Paths]:
     """For each point, the path and the light of samples that lie `spacing` metres apart.
 
     A diffuse sample gives albedo * area * cos_l cos_d wall_l wall_d / (r_l r_d)^2, with the cosines
@@ -40,7 +40,7 @@ def solid_echoes(
     normal = (areas[triangle] / sizes[triangle, None]).T.astype(np.float32, "C")
     cell = _CELL_SAMPLES * np.sqrt(each)
 
-    def leg(wall: Float[np.ndarray, " 3"]) -> Echoes:
+    def leg(wall: Float[np.ndarray, " 3"]) -> Paths:
         way = position - wall.astype(np.float32)[:, None]
         length = np.sqrt(np.einsum("kn,kn->n", way, way))
         cosine = -np.einsum("kn,kn->n", way, normal) / length

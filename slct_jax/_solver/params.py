@@ -23,7 +23,8 @@ class Params(NamedTuple):
     """The default method's parameters. All are traced leaves and none has a unit.
 
     The measured noise adds to `sparsity` and `lam`, and smooths the albedo map. A result's
-    settings give `sparsity_used`, `lam_used` and so on; docs/method.md has the rules.
+    settings give `sparsity_used`, `lam_used` and so on; docs/method.md has the rules. The last
+    three weigh the priors of the surface fit, and `curvature` scales its shape operator.
     """
 
     rho: _Rho = 25.0
@@ -39,6 +40,9 @@ class Params(NamedTuple):
     faintest: Annotated[
         Real, About("share of the brightest albedo that is surface; 0 finds it")
     ] = 0.0
+    perimeter_weight: Annotated[Real, About("refinement: nats for a pixel of outline")] = 4.5
+    area_weight: Annotated[Real, About("refinement: nats for a pixel beyond the start")] = 0.9
+    albedo_tv_weight: Annotated[Real, About("refinement: nats for a step in log albedo")] = 40.0
 
 
 @pytree
@@ -55,6 +59,8 @@ class PaperParams(NamedTuple):
     p: _P = 4.0
 
 
+# Those of `Params` that the surface fit reads. It alone reads the last three.
+FIT_WEIGHTS = ("curvature", "perimeter_weight", "area_weight", "albedo_tv_weight")
 AnyParams: TypeAlias = Params | PaperParams | None
 
 

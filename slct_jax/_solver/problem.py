@@ -78,6 +78,9 @@ class Problem:
     unit: Real = 1.0
     # Where photons are few, the data are not band-passed, and the likelihood is Poisson's.
     counting: Any = None
+    # The rig as the capture states it, and the surface fit that follows, if one does.
+    rig: Any = None
+    task: Any = None
     # The user's prior, as a `jax.tree_util.Partial`.
     prior: Prior | None = None
     method: str = static(default="")
@@ -99,7 +102,7 @@ class Problem:
             >>> problem.with_capture(slct_jax.thin(capture, 0.5)).data.shape == problem.data.shape
             True
         """
-        observation, measured = self.preprocessor.observe(capture)
+        observation, measured = self.preprocessor.observe(capture, self.task)
         return dataclasses.replace(self, **observation, settings=self.settings | measured)
 
     def __repr__(self) -> str:
@@ -108,7 +111,8 @@ class Problem:
 
 def bare(problem: Problem) -> Problem:
     """What the solvers read and no more, so that captures of one shape share a compiled program."""
-    return dataclasses.replace(problem, preprocessor=None, method="", settings={}, notes=())
+    unlabelled: dict[str, Any] = {"method": "", "settings": {}, "notes": ()}
+    return dataclasses.replace(problem, preprocessor=None, rig=None, **unlabelled)
 
 
 def back_project(problem: Problem, residual: Transient) -> Volume:

@@ -97,7 +97,8 @@ def full_scan_reference(capture: Capture, **options: Any) -> Result:
 def plain(result: Result) -> Result:
     """What the scores need and no more, so that results of one size share their compiled code."""
     front = result.volume.max(axis=-1, keepdims=True)
-    unscored: dict[str, Any] = {"depth_sd": None, "history": {}, "fit": {}, "settings": {}}
+    unscored: dict[str, Any] = dict.fromkeys(("depth_sd", "surface", "rig"))
+    unscored |= {name: {} for name in ("histograms", "history", "fit", "settings")}
     return dataclasses.replace(
         result, volume=front, z=result.z[:1], method="", notes=(), **unscored
     )

@@ -13,7 +13,13 @@ from slct_jax._results.picture import show_map
 from slct_jax._results.result import Result
 from slct_jax._studies.compare import Comparison
 
-_LABELS = {"psnr": "PSNR (dB)", "ssim": "SSIM", "residual": "relative residual"}
+_LABELS = {
+    "psnr": "PSNR (dB)",
+    "ssim": "SSIM",
+    "iou": "IoU",
+    "normal_deg": "normal error (°)",
+    "residual": "relative residual",
+}
 _MOST_COLUMNS = 6
 
 
@@ -56,10 +62,14 @@ def draw_comparison(comparison: Comparison, title: str, path: PathLike) -> None:
 
 
 def draw_sweep(
-    table: Mapping[str, np.ndarray], swept: Sequence[str], title: str, path: PathLike
+    table: Mapping[str, np.ndarray],
+    swept: Sequence[str],
+    title: str,
+    path: PathLike,
+    scores: Sequence[str] = ("psnr", "ssim"),
 ) -> None:
     """Curves for one parameter, heat maps for two; any further ones are set to their best."""
-    shown = [name for name in _LABELS if name in table]
+    shown = [name for name in (*scores, "residual") if name in table]
     figure = Figure(figsize=(4.2 * len(shown), 3.6), layout="constrained")
     figure.suptitle(
         title + (f" (best over {', '.join(swept[2:])})" if swept[2:] else ""), parse_math=False
@@ -69,7 +79,7 @@ def draw_sweep(
         for axis, name in enumerate(swept)
     ]
     for name, axes in zip(shown, figure.subplots(1, len(shown), squeeze=False)[0], strict=True):
-        best = np.fmin if name == "residual" else np.fmax
+        best = np.fmin if name in ("residual", "normal_deg") else np.fmax
         values = best.reduce(table[name], axis=tuple(range(2, len(swept))))
         axes.set_xlabel(swept[0])
         if len(swept) == 1:

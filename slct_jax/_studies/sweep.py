@@ -19,11 +19,12 @@ from slct_jax._base.errors import InputError, check_count
 from slct_jax._base.files import PathLike
 from slct_jax._base.memory import memory_bytes
 from slct_jax._base.options import make_options
+from slct_jax._fit.task import fit_bytes
+from slct_jax._methods.solve import checked_form
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, run
 from slct_jax._solver.params import AnyParams
 from slct_jax._solver.problem import Problem, bare
-from slct_jax._solver.solve import checked_form
 from slct_jax._studies.compare import plain
 from slct_jax._studies.journal import Columns, fingerprint, other_study, read_journal, write_journal
 
@@ -66,7 +67,7 @@ def sweep(
     Returns:
         Arrays with one axis for each parameter of the grid: the parameters themselves, the last
         relative `residual` and `change`, the scores, and `diverged`. A diverged member's other
-        outputs are NaN.
+        outputs are NaN. With refinement, the residual is the fit's, over the photons' noise.
 
     Example:
         >>> capture, truth = slct_jax.simulate(scan=8)
@@ -128,9 +129,10 @@ def _run_batch(
         problem, reference, base = shared
         result, history = run(algorithm, problem, base._replace(**values), iterations)
         scores = {} if reference is None else metrics.score(result, reference)
-        last = history["residual"][-1], history["change"][-1]
+        stage = "" if problem.task is None else "refine_"
+        last = history[f"{stage}residual"][-1], history[f"{stage}change"][-1]
         row = jnp.stack([*last, *(scores[name] for name in _SCORES if scores)])
-        diverged = ~(jnp.isfinite(result.volume).all() & (row[0] < _BLOW_UP))
+        diverged = ~(jnp.isfinite(result.volume).all() & (row[0] < (np.inf if stage else _BLOW_UP)))
         return jnp.append(jnp.where(diverged, jnp.nan, row), diverged.astype(row.dtype))
 
     whole, split = PartitionSpec(), PartitionSpec("member")
@@ -185,6 +187,7 @@ def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None
     memory = (device.memory_stats() or {}).get("bytes_limit", shared)
     each = _OPERATOR_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(problem.operator))
     each += _VOXEL_BYTES * math.prod(map(len, problem.grid[:3]))
+    each += 0 if problem.task is None else fit_bytes(problem.task.patches)
     fits = max(int(memory / 2 / each), 1)
     if jax.process_count() > 1:
         fits = int(multihost_utils.process_allgather(np.int32(min(fits, MAX_MEMBERS))).min())

@@ -12,12 +12,12 @@ import optax
 from jaxtyping import Array, Float
 
 from slct_jax._base.errors import InputError, check_count
+from slct_jax._methods.solve import checked_form
 from slct_jax._numerics.arrays import Scalar, on_device
 from slct_jax._solver.loop import run
 from slct_jax._solver.params import Params
 from slct_jax._solver.problem import Problem, as_unknown, bare
 from slct_jax._solver.slct import SLCT
-from slct_jax._solver.solve import checked_form
 from slct_jax._solver.sparse import relative_residual
 
 TUNED = ("lam", "eta", "sparsity", "noise_weight")

@@ -1,41 +1,54 @@
-"""The pure step from one frame to the next."""
+"""The pure step from one frame to the next: the surface moves, and then the fit goes on."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from slct_jax._base.errors import check_shape
+from slct_jax._fit.constants import SEARCH_EVERY
+from slct_jax._fit.corrections import Corrections
+from slct_jax._fit.gauss_newton import gauss_newton_step, moved
+from slct_jax._fit.lattice import LAYERS, Lattice, Shape, normalised, regrow
+from slct_jax._fit.measurement import BINS, Measurement
+from slct_jax._fit.misfit import Misfit
+from slct_jax._fit.readout import front_maps, in_counts, read_surface, solid_patches
+from slct_jax._fit.search import find_seeds
+from slct_jax._fit.task import Task
+from slct_jax._model.render import background
+from slct_jax._model.shadows import OPAQUE
 from slct_jax._numerics.arrays import Scalar
-from slct_jax._numerics.front_surface import FAINTEST, front_surface
 from slct_jax._numerics.projection import lift_soft
-from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._results.result import Result
-from slct_jax._video import follow, layers, search, tuning
-from slct_jax._video.echoes import BLOCK, Frame, Geometry
-from slct_jax._video.layers import TINY, Layers
+from slct_jax._solver.params import Params
+from slct_jax._video import constants
+from slct_jax._video.motion import aligned, resampled
 
-_AMBIENT_QUANTILE = 0.2  # Of the blocks of bins. Echoes seldom fill more than the rest.
-_SPREAD = 0.6  # Voxels: a surface's deviation along z in the result's volume.
+_AMBIENT_QUANTILE = 0.2  # Echoes seldom leave less than this share of the bins to ambient light.
+_FIELDS = ("depth", "brightness")  # So few photons say nothing of a single patch's normal.
 
 
 @pytree
 class Track(NamedTuple):
-    """The layers, and the share of the echo that the last search could not account for."""
+    """The state between two frames.
 
-    layers: Layers
-    left: Scalar
+    Attributes:
+        lattice: where the patches lie.
+        shape: their values.
+        velocity: their motion in one frame along x, y and z, in metres.
+        corrections: of the rig.
+        stray: the power of the light that the last search could not account for.
+    """
 
-
-class _Fit(NamedTuple):
-    """Layers fitted to a frame: the brightest voxel left, and its deviations of noise."""
-
-    layers: Layers
-    peak: Scalar
-    deviations: Scalar
+    lattice: Lattice
+    shape: Shape
+    velocity: tuple[Float[Array, " patch"], ...]
+    corrections: Corrections
+    stray: Scalar
 
 
 @pytree
@@ -50,20 +63,16 @@ class Tracker:
     x: Float[Array, " x"]
     y: Float[Array, " y"]
     z: Float[Array, " z"]
-    _geometry: Geometry
-    _search: search.Search
-    _measured: Float[Array, "point bin"]
-    _photon: Scalar
-    _pitch: Scalar
-    _shape: tuple[int, ...] = static()
+    _task: Task
     _bins: tuple[int, int, int] = static()  # The first, one past the last, and how many are summed.
-    _patches: int = static()
 
     @jax.jit
     def init(self) -> Track:
         """The state before any frame: a pytree for `step`, and else private."""
-        empty = jnp.zeros((2, len(self.x), len(self.y)))
-        return Track(Layers(empty, empty + 1, jnp.stack([empty] * 3), empty), jnp.zeros(()))
+        task, none = self._task, jnp.zeros((LAYERS, self._task.pixels.size), np.float32)
+        table, seeds = Shape(*[none] * 5), Shape(*[none[0]] * 5)
+        lattice, shape, velocity = regrow(task.pixels, table, (none,) * 3, seeds, task.patches)
+        return Track(lattice, shape, velocity, {"wall_cosine": jnp.float32(0)}, jnp.float32(1))
 
     @jax.jit
     def step(self, state: Track, histograms: Float[Array, "*points bin"]) -> tuple[Track, Result]:
@@ -72,84 +81,100 @@ class Tracker:
         The result's settings say whether the whole volume was `searched`, and whether the scene is
         too `crowded` for every pixel of it to be followed.
         """
-        frame, ambient = self._frame(histograms)
-        whole, deviations = search.back_projected(self._search, frame, ambient)
-        ahead = layers.shifted(state.layers.albedo, state.layers.velocity[:2])
-        pulled, live = self._puller(frame, ambient, ahead)
-        moved = follow.aligned(pulled, state.layers, ahead, self._geometry.width)
+        data = self._frame(histograms)
 
-        def attempt(carry: tuple[_Fit, Array]) -> tuple[_Fit, Array]:
-            fit, tried = carry
-            start = jax.lax.cond(
-                tried, lambda: self._with_new(fit, frame, ambient, whole), lambda: moved
-            )
-            return self._fit(start, frame, ambient, tried > 0), tried + 1
+        def unfinished(carry: tuple[Track, Array, Array]) -> Bool[Array, ""]:
+            return (carry[1] == 0) | carry[2] & (carry[1] < constants.NEW_ROUNDS)
 
-        def wanted(carry: tuple[_Fit, Array]) -> Bool[Array, ""]:
-            fit, tried = carry
-            least = whole * jnp.maximum(tuning.NEW_SHARE, tuning.WORSE * state.left)
-            return (tried == 0) | (tried == 1) & (fit.deviations > tuning.NEW_ECHO) & (
-                fit.peak > least
-            )
+        first = state, jnp.int32(0), jnp.array(False)
+        state, _, searched = jax.lax.while_loop(unfinished, lambda c: self._round(data, *c), first)
+        settings = {"searched": searched, "crowded": state.lattice.live.all()}
+        return state, dataclasses.replace(self._result(data, state), settings=settings)
 
-        # A loop of one or two rounds, so that the fit is compiled once.
-        fit, tried = jax.lax.while_loop(wanted, attempt, (_Fit(moved, whole, whole), jnp.int32(0)))
-        share = jnp.minimum(safe_divide(fit.peak, whole), tuning.MOST_LEFT)
-        left = state.left + tuning.FORGETTING * jnp.minimum(share - state.left, 0)
-        found = fit.layers._replace(albedo=fit.layers.albedo * (deviations > tuning.ANY_ECHO))
-        new = Track(found, jnp.where(tried > 1, share, left))
-        new = jax.tree.map(lambda values: jnp.where(jnp.isfinite(values), values, 0), new)
-        settings = {"searched": tried > 1, "crowded": live.sum() >= self._patches}
-        return new, dataclasses.replace(self._result(new.layers), settings=settings)
+    def _frame(self, histograms: Float[Array, "*points bin"]) -> Measurement:
+        """The frame in photons, with its own ambient light."""
+        data, stated, (first, last, pooling) = self._task.data, self._task.stated, self._bins
+        check_shape("histograms", histograms, (*stated.gain.shape, stated.bins))
+        counts = histograms.reshape(-1, stated.bins)[:, first:last].astype(np.float32)
+        counts = counts.reshape(len(counts), -1, pooling).sum(axis=2) / self._task.photon
+        counts = jnp.pad(counts, [(0, 0), (0, BINS - counts.shape[1])])
+        measured = data.measured & jnp.isfinite(counts).all(axis=1, keepdims=True)
+        counts = jnp.where(measured, jnp.maximum(counts, 0), 0)
+        light, bins = (v.sum(0, counts.dtype).reshape(-1, 8).sum(1) for v in (counts, measured))
+        level = jnp.nan_to_num(jnp.nanquantile(light / bins, _AMBIENT_QUANTILE))
+        rig = dataclasses.replace(data.rig, ambient=jnp.full_like(data.rig.ambient, level))
+        return dataclasses.replace(data, rig=rig, counts=counts, measured=measured)
 
-    def _frame(self, histograms: Float[Array, "*points bin"]) -> tuple[Frame, Scalar]:
-        """The frame in photons, and the ambient light in each of its bins."""
-        check_shape("histograms", histograms, self._shape)
-        first, last, pooling = self._bins
-        counts = histograms.reshape(-1, self._shape[-1])[:, first:last] / self._photon
-        counts = counts.reshape(len(counts), -1, pooling).sum(axis=2)
-        counts = jnp.pad(counts, [(0, 0), (0, self._measured.shape[1] - counts.shape[1])])
-        measured = self._measured * jnp.isfinite(counts).all(axis=1, keepdims=True)
-        counts = jnp.where(measured > 0, jnp.maximum(counts, 0), 0)
-        light, bins = (
-            v.sum(axis=0).reshape(-1, BLOCK // 2).sum(axis=1) for v in (counts, measured)
+    def _round(
+        self, data: Measurement, state: Track, done: Array, searching: Array
+    ) -> tuple[Track, Array, Array]:
+        """One round of the fit. In a frame's first round, the surface moves before it is fitted."""
+        lattice, shape, velocity, corrections, left = state
+        task, first, number = self._task, done == 0, done % len(data.groups)
+        steps = constants.ALIGNING_STEPS * (first & (shape.cover > OPAQUE).any())
+        motion = aligned(data, lattice, shape, corrections, jnp.stack(velocity) * first, steps)
+        velocity = tuple(jnp.where(first, motion, jnp.stack(velocity)))
+        shape = shape._replace(depth=shape.depth + motion[2])
+        found = gauss_newton_step(
+            data,
+            lattice._replace(shift=motion[:2]),
+            shape,
+            corrections,
+            Params(curvature=constants.CURVATURE, perimeter_weight=constants.PERIMETER_WEIGHT),
+            last_group=number,
+            fields=_FIELDS,
+            shadows=False,
+            steps=constants.CONJUGATE_STEPS,
         )
-        return Frame(counts, measured), jnp.nan_to_num(
-            jnp.nanquantile(light / bins, _AMBIENT_QUANTILE)
+        shape = moved(shape, found.change, task.pixels.pitch.max())
+        shape, group = normalised(lattice, shape, constants.USUAL_COVER), data.group(number)
+        table, velocity = resampled(lattice, shape, velocity, motion[:2])
+
+        stray = found.misfit.noise.smooth[:4].mean()
+        searching |= jnp.maximum(stray / left, left / stray) > constants.NEW_LIGHT
+        left = jnp.where(searching, stray, left)
+        due = searching & (done % SEARCH_EVERY == 1)
+        none = jax.tree.map(lambda values: jnp.zeros_like(values[0]), table)
+        seeds = jax.lax.cond(due, lambda: self._seeds(group, shape, found.misfit), lambda: none)
+
+        cut = first & _is_gone(group, found.misfit)
+        table, velocity, corrections = jax.tree.map(
+            lambda values: jnp.where(cut, 0, values), (table, velocity, found.corrections)
         )
+        lattice, shape, velocity = regrow(task.pixels, table, velocity, seeds, task.patches)
+        return Track(lattice, shape, velocity, corrections, left), done + 1, searching | cut
 
-    def _puller(self, frame: Frame, ambient: Scalar, albedo: Array) -> tuple[follow.Puller, Array]:
-        centres = (
-            jnp.stack(jnp.meshgrid(self.x, self.y, indexing="ij")).reshape(2, -1) / self._pitch
-        )
-        return follow.puller(self._geometry, frame, ambient, centres, albedo, self._patches)
+    def _seeds(self, data: Measurement, shape: Shape, misfit: Misfit) -> Shape:
+        """New patches, as bright as the surface, or else as a first object would have to be."""
+        task, rig = self._task, data.sharing_legs(data.rig)
+        seeds = find_seeds(rig, misfit, task.pixels, task.span, jnp.float32(0))
+        depth = jnp.mean(seeds.depth, where=seeds.cover > 0)
+        area = constants.FIRST_AREA * task.pixels.size * task.pixels.pitch.prod()
+        light = jnp.maximum(misfit.residual.sum(axis=1, where=misfit.noise.weight > 0).max(), 1)
+        guess = jnp.nan_to_num(jnp.log(light * depth**data.falloff / area))
+        level = jnp.where((shape.cover > OPAQUE).any(), shape.usual_log_albedo, guess)
+        return seeds._replace(log_albedo=seeds.log_albedo + level)
 
-    def _fit(self, start: Layers, frame: Frame, ambient: Scalar, is_new: Array) -> _Fit:
-        pulled, live = self._puller(frame, ambient, start.albedo)
-        count = jnp.where(is_new, tuning.AFTER_SEARCH, tuning.FITTING)
-        new, photons, echo = follow.fitted(pulled, live, start, self._geometry.width, count)
-        kept = layers.nearby_albedo(photons) > tuning.LEAST_PHOTONS
-        new = layers.carried_on(layers.sorted_in_two(new, photons * kept))
-        return _Fit(new, *search.back_projected(self._search, frame, echo + ambient))
-
-    def _with_new(self, fit: _Fit, frame: Frame, ambient: Scalar, whole: Scalar) -> Layers:
-        """The layers with what a search finds. After a cut, they are forgotten."""
-        old = fit.layers._replace(albedo=fit.layers.albedo * (fit.peak < tuning.CUT_SHARE * whole))
-        both = layers.joined(old, *search.find(self._search, frame, ambient))
-        light = len(self._measured) / jnp.maximum(both.depth, 1) ** self._geometry.falloff[0]
-        return layers.carried_on(layers.sorted_in_two(both, both.albedo * light))
-
-    def _result(self, found: Layers) -> Result:
-        """A far surface's albedo is less sure, so half of the fall-off counts against it."""
-        power = self._geometry.falloff[0]
-        level = (found.depth * self._pitch - self.z[0]) / (self.z[1] - self.z[0])
-        albedo, gain = found.albedo * self._photon * self._pitch**power, self.z ** (power / 2)
-        dimmed = albedo / jnp.interp(level, jnp.arange(len(gain)), gain)
-        scale = dimmed.max() + TINY
-        ordered = (jnp.where(dimmed[1] > dimmed[0], m[::-1], m) for m in (dimmed / scale, level))
-        axes = self.x, self.y, self.z
-        surface = front_surface(next(ordered), next(ordered), axes, gain * scale, FAINTEST)
-        volume = jnp.moveaxis(lift_soft(albedo, level, len(self.z), _SPREAD), 0, -1)
+    def _result(self, data: Measurement, state: Track) -> Result:
+        lattice, shape = state.lattice, in_counts(state.shape, self._task.photon)
+        albedo, solid = jnp.exp(shape.log_albedo), solid_patches(lattice, shape.cover)
+        surface, _ = read_surface(lattice, shape, albedo, solid, data.falloff)
+        light = jnp.multiply(surface.albedo, surface.cover)
+        level = jnp.nan_to_num(surface.depth - self.z[0]) / (self.z[1] - self.z[0])
         return Result(
-            volume=volume, x=self.x, y=self.y, z=self.z, **surface._asdict(), method="stream"
+            volume=jnp.moveaxis(lift_soft(light, level, len(self.z), 0.6), 0, -1),
+            x=self.x,
+            y=self.y,
+            z=self.z,
+            **front_maps(surface, light[0])._asdict(),
+            surface=surface,
+            rig=dataclasses.replace(self._task, data=data).fitted_rig(state.corrections),
+            method="stream",
         )
+
+
+def _is_gone(group: Measurement, misfit: Misfit) -> Bool[Array, ""]:
+    """Whether the frame lacks most of the echo that was predicted, as after a cut."""
+    echo = misfit.noise.weight * (group.counts - misfit.residual - background(group.rig))
+    lacking = -jnp.sum(echo * misfit.noise.weight * misfit.residual)
+    return ~(group.counts.any() & (lacking <= constants.CUT_SHARE * jnp.sum(echo**2) + 1))

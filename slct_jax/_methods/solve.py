@@ -5,14 +5,16 @@ from typing import Any
 
 import jax
 
-from slct_jax._base.errors import InputError, check_count
+from slct_jax._base.errors import InputError
+from slct_jax._fit.constants import ROUNDS
+from slct_jax._methods.refine import refining_after
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
-from slct_jax._solver.loop import Algorithm, Progress, as_float32, compiled, run
+from slct_jax._solver.driver import checked_iterations, labelled, run_to_result
+from slct_jax._solver.loop import Algorithm, as_float32, compiled
 from slct_jax._solver.params import AnyParams, PaperParams, Params, check_params
 from slct_jax._solver.problem import Prior, Problem, bare
 
-MAX_ITERATIONS = 1_000_000
 FORMS: dict[str, tuple[Algorithm, Any, int]] = {
     "slct": (slct.SLCT, Params, slct.ITERATIONS),
     "slct-paper": (paper.PAPER, PaperParams, paper.ITERATIONS),
@@ -33,6 +35,7 @@ def solve(
         params: `Params`, or `PaperParams` for a problem prepared with method="slct-paper". A new
             value never recompiles.
         iterations: static; by default 50, 24 to 30 from 600 fitted points on, or the paper's 120.
+            For a problem prepared with `refine=True` these are the surface fit's rounds, 20.
         prior: a pure function (volume, x, y, z) -> volume, applied after each u step. The volume
             has the axes (x, y, z) and the scale of the result's; x, y and z are in metres.
 
@@ -81,7 +84,7 @@ def finish(problem: Problem, params: AnyParams, state: Any) -> Result:
     """
     algorithm, params, _ = checked_form(problem, params)
     result = compiled(algorithm.finish, bare(problem), as_float32(params), state)
-    return _labelled(result, problem, params._asdict())
+    return labelled(result, problem, params._asdict())
 
 
 def checked_form(
@@ -92,33 +95,12 @@ def checked_form(
         raise InputError(f"Expected a Problem, not a {type(problem).__name__}; call prepare first.")
     algorithm, kind, usual = FORMS[problem.method]
     usual = slct.usual_iterations(problem) if problem.method == "slct" else usual
+    if problem.task is not None:
+        algorithm, usual = refining_after(algorithm, usual), ROUNDS
     params = kind() if params is None else params
     if not isinstance(params, kind):
         raise InputError(f"{problem.method} takes {kind.__name__}, not {type(params).__name__}.")
     return algorithm, check_params(params), checked_iterations(iterations, usual)
-
-
-def checked_iterations(given: int | None, usual: int) -> int:
-    """The user's count of iterations, or else the method's."""
-    return usual if given is None else check_count("iterations", given, 0, MAX_ITERATIONS)
-
-
-def run_to_result(
-    algorithm: Algorithm,
-    problem: Problem,
-    params: Any,
-    iterations: int,
-    progress: Progress | None = None,
-) -> Result:
-    """Runs any algorithm, and records in its result how that came about."""
-    result, history = run(algorithm, bare(problem), params, iterations, progress)
-    result = dataclasses.replace(result, history=history)
-    return _labelled(result, problem, params._asdict() | {"iterations": iterations})
-
-
-def _labelled(result: Result, problem: Problem, given: dict[str, Any]) -> Result:
-    used = problem.settings | given | result.settings
-    return dataclasses.replace(result, method=problem.method, settings=used, notes=problem.notes)
 
 
 def _with_prior(problem: Problem, prior: Prior | None) -> Problem:

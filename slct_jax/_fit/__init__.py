@@ -1,0 +1,1 @@
+"""Fits a surface and its rig to photons by Gauss-Newton steps, for stills and for video."""

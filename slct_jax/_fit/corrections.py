@@ -1,0 +1,68 @@
+"""What is fitted beside the patches. To fit one more thing, add it to `FIELDS` and `corrected`."""
+
+import dataclasses
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit
+from jaxtyping import Array, Float
+
+from slct_jax._model.rig import Rig
+
+Extent: TypeAlias = Float[Array, "2 2"]  # The x and y of the scan's centre, and its half sides.
+Corrections: TypeAlias = dict[str, Float[Array, "*point"]]
+
+
+class Field(NamedTuple):
+    """A correction, which is 0 for the rig as it was stated.
+
+    Attributes:
+        spread: its standard deviation before any photon is counted.
+        shape: its shape, if all wall points share it.
+        each_point: whether each wall point has its own. Their spread is then measured.
+        optical: whether it changes the light that arrives, and not only what is detected of it.
+        first_round: it is held until this round, if an unfinished surface would mislead it.
+    """
+
+    spread: float
+    shape: tuple[int, ...] = ()
+    each_point: bool = False
+    optical: bool = False
+    first_round: int = 0
+
+
+AMBIENT_KNOTS = 6
+FIELDS = {
+    "log_jitter": Field(0.3),
+    "log_tail": Field(0.3),
+    "log_ambient_curve": Field(0.3, (AMBIENT_KNOTS,)),
+    "log_ambient": Field(0.5, each_point=True),
+    "wall_cosine": Field(0.06, optical=True, first_round=12),
+    "gain_slope": Field(0.3, (2,)),
+    "log_gain": Field(0.5, each_point=True),
+}
+_USUAL_TAIL = 0.03  # The fit starts with this share of the light in the tail, if none is stated.
+
+
+def no_corrections(points: int) -> Corrections:
+    """Every field at 0."""
+    return {
+        k: jnp.zeros((points,) if f.each_point else f.shape, np.float32) for k, f in FIELDS.items()
+    }
+
+
+def corrected(rig: Rig, corrections: Corrections, wall: Extent) -> Rig:
+    """The rig with these corrections. One that is left out counts as 0."""
+    by = no_corrections(1) | corrections
+    place = ((rig.laser + rig.sensor)[:, :2] / 2 - wall[0]) / wall[1]
+    return dataclasses.replace(
+        rig,
+        jitter_seconds=rig.jitter_seconds * jnp.exp(by["log_jitter"]),
+        tail=jax.nn.sigmoid(by["log_tail"] + logit(jnp.maximum(rig.tail, _USUAL_TAIL))),
+        ambient=rig.ambient * jnp.exp(by["log_ambient"]),
+        ambient_curve=rig.ambient_curve * jnp.exp(by["log_ambient_curve"]),
+        wall_cosine=rig.wall_cosine + by["wall_cosine"],
+        gain=rig.gain * jnp.exp(by["log_gain"] + (place * by["gain_slope"]).sum(axis=1)),
+    )

@@ -1,0 +1,131 @@
+"""The measurement as the fit takes it: a window of bins, and the wall points in groups."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT
+from slct_jax._capture.options import Options
+from slct_jax._fit import constants
+from slct_jax._fit.corrections import AMBIENT_KNOTS, Corrections, Extent, corrected
+from slct_jax._model.rig import Rig, at_points
+from slct_jax._model.surface import FALLOFF
+from slct_jax._numerics.arrays import Real, on_device
+from slct_jax._numerics.pytrees import pytree, static
+from slct_jax._photons.histograms import Histograms
+
+BINS = 256  # One length lets all captures share a compiled program.
+GUARD_BINS = 16  # The last bins hold no data, so that the detector's blur does not wrap round.
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    """Histograms in photons, and the rig as it was stated for them.
+
+    Attributes:
+        rig: with its points as a list.
+        counts: the photons.
+        measured: False where a gate was closed, or a point was not scanned.
+        groups: random choices of the points. The last is filled up with repeats.
+        modes: orthonormal functions that are smooth over each group's points.
+        wall: the scan's centre and size.
+        falloff: as in `Surface`.
+        layout: "confocal", "fixed laser", "fixed detector" or any other.
+    """
+
+    rig: Rig
+    counts: Float[Array, "point bin"]
+    measured: Bool[Array, "point bin"]
+    groups: Int[Array, "group member"]
+    modes: Float[Array, "*group mode member"]
+    wall: Extent
+    falloff: Real
+    layout: str = static()
+
+    def group(self, number: int | Array) -> "Measurement":
+        """That group's points alone. Repeats hold no measurement."""
+        index, size = self.groups[number], self.groups.shape[1]
+        fresh = number * size + np.arange(size, dtype=np.int32) < len(self.counts)
+        return dataclasses.replace(
+            self,
+            rig=at_points(self.rig, index),
+            counts=self.counts[index],
+            measured=self.measured[index] & fresh[:, None],
+            groups=index[None],
+            modes=self.modes[number],
+        )
+
+    def corrected(self, corrections: Corrections) -> Rig:
+        """The rig with these corrections."""
+        return corrected(self.rig, corrections, self.wall)
+
+    def sharing_legs(self, rig: Rig) -> Rig:
+        """The same rig, in the form for which the renderer computes each leg only once."""
+        if self.layout == "confocal":
+            return dataclasses.replace(rig, laser=rig.sensor)
+        if self.layout == "fixed detector":  # Light takes the same paths in either direction.
+            return dataclasses.replace(rig, laser=rig.sensor[:1], sensor=rig.laser)
+        return dataclasses.replace(rig, laser=rig.laser[:1]) if "fixed" in self.layout else rig
+
+
+def make_measurement(capture: Capture, histograms: Histograms, options: Options) -> Measurement:
+    """For histograms of at most `BINS - GUARD_BINS` bins. The options give the jitter."""
+    count, seconds = len(histograms.counts), 2 / LIGHT_SPEED
+    size = math.ceil(count / math.ceil(count / constants.GROUP))
+    order = np.random.default_rng(0).permutation(count).astype(np.int32)
+    groups = np.resize(order, (math.ceil(count / size), size))
+    stated = {
+        "laser": capture.laser.reshape(-1, 3),
+        "sensor": capture.sensor.reshape(-1, 3),
+        "delay": np.zeros(count),
+        "gain": np.ones(count),
+        "bin_seconds": histograms.step * seconds,
+        "start_seconds": (histograms.ranges[0] - histograms.step / 2) * seconds,
+        "jitter_seconds": options.jitter_seconds,
+    }
+    knots = np.linspace(0, 1, AMBIENT_KNOTS) ** 1.5 * len(histograms.ranges) * histograms.step
+    stated["ambient_seconds"] = stated["start_seconds"] + knots * seconds
+    stated["ambient_curve"] = np.ones(AMBIENT_KNOTS)
+    arrays: dict[str, Any] = {name: on_device(value) for name, value in stated.items()}
+    rig = dataclasses.replace(Rig.from_capture(capture), bins=BINS, **arrays)
+    middles = (stated["laser"] + stated["sensor"])[:, :2] / 2
+    low, high = middles.min(axis=0), middles.max(axis=0) + SAME_POINT
+    wall = np.array([high + low, high - low]) / 2
+    data = Measurement(
+        rig=rig,
+        counts=rig.gain,
+        measured=rig.gain,
+        groups=jax.device_put(groups),
+        modes=on_device([_smooth_modes(each) for each in (middles[groups] - wall[0]) / wall[1]]),
+        wall=on_device(wall),
+        falloff=on_device(FALLOFF[options.material]),
+        layout=capture.layout.split(",")[0],
+    )
+    return with_histograms(data, histograms)
+
+
+def with_histograms(data: Measurement, histograms: Histograms) -> Measurement:
+    """The measurement with other photons in the same bins."""
+    padding = [(0, 0), (0, BINS - len(histograms.ranges))]
+    ambient = on_device(np.full(len(histograms.counts), histograms.ambient))
+    return dataclasses.replace(
+        data,
+        rig=dataclasses.replace(data.rig, ambient=ambient),
+        counts=on_device(np.pad(histograms.counts, padding)),
+        measured=jax.device_put(np.pad(histograms.measured(), padding)),
+    )
+
+
+def _smooth_modes(points: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "mode point"]:
+    """Orthonormal polynomials. There are at most a quarter as many as points; the rest are 0."""
+    u, v = points.T
+    degrees = range(constants.SMOOTH_DEGREE + 1)
+    terms = np.stack([u**i * v ** (n - i) for n in degrees for i in range(n + 1)])
+    used = np.linalg.qr(terms[: max(len(points) // 4, 1)].T)[0].T
+    return np.pad(used, [(0, len(terms) - len(used)), (0, 0)])

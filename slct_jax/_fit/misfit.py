@@ -1,0 +1,180 @@
+"""The residual of one group of wall points, and the renderer's derivative there.
+
+Each echo depends on one patch alone, so one forward-mode pass gives a field's derivative for all
+of them. These arrays are kept. A product with the Jacobian is then two scatters, and one with its
+transpose two gathers. The patches go in blocks, and the empty ones at the list's end are skipped.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from slct_jax._fit.corrections import FIELDS, Corrections
+from slct_jax._fit.likelihood import Noise, measure_noise
+from slct_jax._fit.measurement import Measurement
+from slct_jax._model.echoes import PerPair, Taps, deposit, echoes, place
+from slct_jax._model.render import detected, response_spectrum
+from slct_jax._model.shadows import visibility
+from slct_jax._model.surface import Patches
+from slct_jax._numerics.arrays import filtered
+from slct_jax._numerics.loops import stacked, summed
+from slct_jax._numerics.pytrees import pytree
+
+Rows: TypeAlias = dict[str, Float[Array, " patch"]]  # Values for some of the fields of `Patches`.
+_Histograms: TypeAlias = Float[Array, "point bin"]
+
+BLOCK = 128  # The echoes of this many patches stay in the processor's cache.
+_POSITION = ("x", "y", "depth")  # These move an echo in time. The other fields change its light.
+_STRIDE = 3  # The curvature's diagonal is estimated from one wall point in this many.
+
+
+@pytree
+class Misfit(NamedTuple):
+    """The linearised model of one group.
+
+    Attributes:
+        residual: the counts less their predicted mean.
+        noise: its inverse covariance.
+        blocks: how many blocks hold a patch.
+        taps: for each block, each echo's two bins.
+        slopes: for each field and block, the light that a unit of the field adds to each echo, or
+            moves from its first bin to its second.
+        columns: for each correction, the mean's derivative.
+        response: the spectrum of the detector's response.
+        gain: each point's.
+    """
+
+    residual: _Histograms
+    noise: Noise
+    blocks: Int[Array, ""]
+    taps: Taps
+    slopes: dict[str, Float[Array, "block point patch"]]
+    columns: dict[str, Float[Array, "own point bin"]]
+    response: Complex[Array, " frequency"]
+    gain: Float[Array, "point 1"]
+
+    def forward(self, change: Rows) -> _Histograms:
+        """J: how the mean changes with the patches."""
+
+        def arrivals(block: Array) -> _Histograms:
+            taps, slopes = _row((self.taps, self.slopes), block)
+            parts = {k: slope * change[k].reshape(-1, BLOCK)[block] for k, slope in slopes.items()}
+            light = sum((parts[k] for k in parts if k not in _POSITION), jnp.zeros_like(taps.share))
+            moved = sum(parts[k] for k in parts if k in _POSITION)
+            return deposit(taps, light, self.residual.shape[1], moved)
+
+        return self.gain * filtered(summed(arrivals, self.blocks), self.response)
+
+    def adjoint(self, histograms: _Histograms) -> Rows:
+        """J^T."""
+        flat = filtered(self.gain * histograms, self.response.conj()).ravel()
+
+        def pulls(taps: Taps, slopes: dict[str, PerPair]) -> Rows:
+            early, late = (flat.at[index].get(mode="promise_in_bounds") for index in taps[:2])
+            moved, light = late - early, early + taps.share * (late - early)
+            return {k: (s * (moved if k in _POSITION else light)).sum(0) for k, s in slopes.items()}
+
+        return self._each_patch(pulls)
+
+    def own_curvature(self) -> dict[tuple[str, str], Float[Array, " patch"]]:
+        """About each patch's own block of J^T C^-1 J, for the pairs of fields that have one."""
+        # The overlap of two blurred pulses that lie 0, 1, 2... bins apart.
+        overlap = jnp.fft.irfft(jnp.abs(self.response) ** 2 / self.noise.rough)
+        weights = (self.gain * self.noise.weight).ravel()
+
+        def curvatures(taps: Taps, slopes: dict[str, PerPair]) -> dict[tuple[str, str], Array]:
+            early, late, share = (values[::_STRIDE] for values in taps[:3])
+            apart = overlap[0] - overlap.at[late - early].get(mode="promise_in_bounds")
+            energy = {True: 2 * apart, False: overlap[0] - 2 * share * (1 - share) * apart}
+            weight = weights.at[late].get(mode="promise_in_bounds")
+            slopes = {name: weight * slope[::_STRIDE] for name, slope in slopes.items()}
+            return {
+                (a, b): _STRIDE * (slopes[a] * slopes[b] * energy[a in _POSITION]).sum(0)
+                for a, b in itertools.combinations_with_replacement(slopes, 2)
+                if (a in _POSITION) == (b in _POSITION)
+            }
+
+        return self._each_patch(curvatures)
+
+    def _each_patch(self, function: Callable[[Taps, dict[str, PerPair]], Any]) -> Any:
+        kept, length = (self.taps, self.slopes), len(self.taps.share)
+        rows = stacked(lambda block: function(*_row(kept, block)), self.blocks, length)
+        return jax.tree.map(jnp.ravel, rows)
+
+
+def linearise(
+    data: Measurement,
+    patches: Patches,
+    corrections: Corrections,
+    fields: Sequence[str],
+    cover: Float[Array, " patch"] | None = None,
+    groups: int = 1,
+) -> Misfit:
+    """The misfit of one group, for these `fields` of the patches and all of the `corrections`.
+
+    Without the patches' `cover`, they cast no shadows.
+    """
+    rig, length = data.sharing_legs(data.corrected(corrections)), len(patches.x) // BLOCK
+    lit = (patches.brightness > 0).reshape(length, BLOCK).any(axis=1)
+    blocks = jnp.max(lit * np.arange(1, length + 1, dtype=np.int32))
+    visible = None if cover is None else visibility(patches, cover, rig)
+
+    def some(block: Array) -> Patches:
+        rows = (values.reshape(-1, BLOCK)[block] for values in patches[:-2])
+        return Patches._make([*rows, patches.pitch, patches.falloff])
+
+    def derivatives(block: Array) -> tuple[Taps, dict[str, PerPair]]:
+        own = some(block)
+        found = echoes(own, rig)
+        taps = place(found.centre, found.spread, rig.bins)
+        if visible is not None:
+            seen = visible.reshape(-1, length, BLOCK)[:, block]
+            taps = taps._replace(inside=taps.inside & seen)
+        gap = (taps.late - taps.early).astype(np.int32).astype(found.light.dtype)
+
+        def slope(name: str) -> PerPair:
+            value = getattr(own, name)
+            change = _along(lambda v: echoes(own._replace(**{name: v}), rig), value, 1 + 0 * value)
+            moved = found.light * change.centre / jnp.maximum(gap, 1)
+            return taps.inside * (moved if name in _POSITION else change.light)
+
+        return taps, {name: slope(name) for name in fields}
+
+    taps, slopes = stacked(derivatives, blocks, length)
+
+    def mean(changed: Corrections, arrived: _Histograms | None = None) -> tuple[Array, Array]:
+        rig = data.sharing_legs(data.corrected(corrections | changed))
+
+        def arrivals(block: Array) -> _Histograms:
+            (light, centre, _), own = echoes(some(block), rig), _row(taps, block)
+            gap = jnp.maximum((own.late - own.early).astype(np.int32), 1).astype(light.dtype)
+            own = own._replace(share=own.share + (centre - jax.lax.stop_gradient(centre)) / gap)
+            return deposit(own, light * own.inside, rig.bins)
+
+        arrived = summed(arrivals, blocks) if arrived is None else arrived
+        return detected(arrived, rig), arrived
+
+    def column(name: str) -> Float[Array, "own point bin"]:
+        # A point's own correction changes its own histogram alone, so one pass gives them all.
+        value, known = corrections[name], None if FIELDS[name].optical else arrived
+        changes = jnp.eye(len(value)) if FIELDS[name].shape else jnp.ones_like(value)[None]
+        return jax.vmap(lambda d: _along(lambda v: mean({name: v}, known)[0], value, d))(changes)
+
+    predicted, arrived = mean({})
+    noise = measure_noise(data, predicted, groups)
+    columns = {name: column(name) for name in corrections}
+    response, gain = response_spectrum(rig), rig.gain[:, None]
+    return Misfit(data.counts - predicted, noise, blocks, taps, slopes, columns, response, gain)
+
+
+def _row(arrays: Any, index: Array) -> Any:
+    return jax.tree.map(lambda values: values[index], arrays)
+
+
+def _along(function: Callable[[Array], Any], value: Array, change: Array) -> Any:
+    return jax.jvp(function, (value,), (change.astype(value.dtype),))[1]

@@ -1,0 +1,251 @@
+"""The fit of a still scene as an `Algorithm`: its start, one round, and its result."""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from slct_jax._fit import constants
+from slct_jax._fit.corrections import Corrections, no_corrections
+from slct_jax._fit.gauss_newton import gauss_newton_step, moved
+from slct_jax._fit.lattice import NEW_COVER, Lattice, Shape, normalised, regrow
+from slct_jax._fit.likelihood import measure_noise
+from slct_jax._fit.measurement import BINS, Measurement
+from slct_jax._fit.misfit import linearise
+from slct_jax._fit.readout import (
+    depth_deviation,
+    front_maps,
+    in_counts,
+    read_albedo,
+    read_surface,
+    solid_patches,
+)
+from slct_jax._fit.search import find_seeds
+from slct_jax._fit.task import Task
+from slct_jax._model.echoes import echoes
+from slct_jax._model.render import background
+from slct_jax._model.rig import Rig, at_points
+from slct_jax._model.surface import Surface
+from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.front_surface import FrontMaps
+from slct_jax._numerics.programs import THOROUGH
+from slct_jax._numerics.proximal import relative_change, safe_divide
+from slct_jax._numerics.pytrees import pytree
+from slct_jax._solver.loop import Algorithm, Scalars
+from slct_jax._solver.params import Params
+
+_LEFT_OUT = 8  # One point in this many is left out at first, to test the surface on.
+_TESTED_ROUND = 2 * constants.ROUNDS // 3  # The shape has settled by then, and they join in.
+Start: TypeAlias = tuple[Task, FrontMaps]
+
+
+@pytree
+class Fit(NamedTuple):
+    """The state between two rounds.
+
+    Attributes:
+        table: the patches.
+        last_step: their change in the last round.
+        variance: of their depth.
+        seeds: new patches for the next round.
+        corrections: of the rig.
+        tested: the echoes of the start and of the surface, for the group with the left-out points.
+        residual: of the last round's group.
+        stray: the power of the slowest waves in it, where photon noise gives 1.
+        round: how many are done.
+    """
+
+    table: Shape
+    last_step: Shape
+    variance: Float[Array, "layer pixel"]
+    seeds: Shape
+    corrections: Corrections
+    tested: Float[Array, "2 point bin"]
+    residual: Float[Array, "point bin"]
+    stray: Scalar
+    round: Int[Array, ""]
+
+
+def init(given: Start, weights: Params) -> Fit:
+    """The start as the first layer, with one albedo everywhere and its shading as cover."""
+    task, start = given
+    data, (albedo, cover) = task.data, _shading(start)
+    lean_x, lean_y, _ = jnp.nan_to_num(start.normal.reshape(-1, 3).T)
+    first = Shape(jnp.nan_to_num(start.depth.ravel()), lean_x, lean_y, cover, 0 * cover).limited()
+    # The linear methods' own model: voxels that face the wall, with no cosine at the wall.
+    light, pixel = jax.lax.top_k(jnp.pad(albedo, (0, task.patches)), task.patches)
+    flat = Shape(jnp.maximum(first.depth[pixel], 1e-3), 0 * light, 0 * light, light, 0 * light)
+    voxels = Lattice(task.pixels, pixel, pixel, light > 0, pixel).patches(flat, data.falloff)
+    group = data.group(_TESTED_ROUND % len(data.groups))
+    misfit = linearise(group, voxels, {"wall_cosine": jnp.float32(-1)}, ())
+    linear = group.counts - misfit.residual - background(group.rig)
+    found = echoes(voxels._replace(brightness=cover[pixel] * (light > 0)), group.rig).light
+    echo = (group.counts - background(group.rig)) * group.measured
+    wanted = jnp.maximum(echo.sum(), jnp.sqrt(group.counts.sum()))
+    level = jnp.log(constants.START_SHARE * safe_divide(wanted, found.sum()) + 1e-30)
+    first = first._replace(log_albedo=first.log_albedo + level)
+    table = jax.tree.map(lambda values: jnp.stack([values, 0 * values]), first)
+    return Fit(
+        table=table,
+        last_step=jax.tree.map(jnp.zeros_like, table),
+        variance=jnp.zeros_like(table.depth),
+        seeds=jax.tree.map(jnp.zeros_like, first),
+        corrections=no_corrections(len(data.counts)),
+        tested=jnp.stack([linear, linear]),
+        residual=jnp.zeros_like(linear),
+        stray=jnp.ones_like(level),
+        round=jnp.int32(0),
+    )
+
+
+def _shading(start: FrontMaps) -> tuple[Float[Array, " pixel"], Float[Array, " pixel"]]:
+    """The start's albedo over its brightest, and as a cover, which is 1 from its usual value on."""
+    there = jnp.isfinite(start.depth.ravel())
+    albedo = start.albedo.ravel() * there
+    albedo = jnp.where(albedo.any(), albedo / albedo.max(), there)
+    return albedo, jnp.minimum(safe_divide(albedo, jnp.sum(albedo**2) / albedo.sum()), 1)
+
+
+def _expected(start: FrontMaps, lattice: Lattice, shape: Shape) -> Float[Array, " patch"]:
+    """How surely the start shows each patch. The root undoes its shading by two cosines."""
+    gap = jnp.abs(shape.depth - start.depth.ravel()[lattice.pixel]) / lattice.pixels.pitch.max()
+    return jnp.sqrt(_shading(start)[1][lattice.pixel]) * (gap < constants.NEAR_START)
+
+
+def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
+    """One round: the surface grows, takes a Gauss-Newton step, and now and then looks for more."""
+    task, number = given[0], fit.round % len(given[0].data.groups)
+    lattice, shape, last_step = regrow(
+        task.pixels, fit.table, fit.last_step, fit.seeds, task.patches
+    )
+    early = fit.round <= _TESTED_ROUND
+    measured = task.data.measured & ~(early & _left_out(task.data))[:, None]
+    data = dataclasses.replace(task.data, measured=measured)
+    found = gauss_newton_step(
+        data,
+        lattice,
+        shape,
+        fit.corrections,
+        weights,
+        last_group=number,
+        rounds_done=fit.round,
+        expected=_expected(given[1], lattice, shape),
+    )
+    # New patches have no last step, and the last two rounds let the surface settle.
+    repeated = (fit.round < constants.ROUNDS - 2) & (shape.cover != NEW_COVER)
+    momentum = constants.MOMENTUM * repeated.astype(shape.cover.dtype)
+    change = jax.tree.map(lambda now, last: now + momentum * last, found.change, last_step)
+    new, misfit = moved(shape, change, task.pixels.pitch.max()), found.misfit
+    change, new = jax.tree.map(jnp.subtract, new, shape), normalised(lattice, new)
+    rig = at_points(data.corrected(fit.corrections), data.groups[number])
+
+    def search() -> Shape:
+        shared = data.sharing_legs(rig)
+        return find_seeds(shared, misfit, task.pixels, task.span, new.usual_log_albedo)
+
+    due = early & (fit.round % constants.SEARCH_EVERY == 1)
+    seeds = jax.lax.cond(due, search, lambda: jax.tree.map(jnp.zeros_like, fit.seeds))
+    echo = data.counts[data.groups[number]] - misfit.residual - background(rig)
+    tested = fit.tested.at[1].set(jnp.where(early, echo, fit.tested[1]))
+    weighted = misfit.noise.weight * misfit.residual
+    history = {
+        "refine_change": relative_change(new.cover, shape.cover),
+        "refine_residual": jnp.sqrt(jnp.mean(weighted**2, where=misfit.noise.weight > 0)),
+    }
+    tables = lattice.as_table((new, change, found.variance))
+    rest = tested, misfit.residual, misfit.noise.rough[:4].mean(), fit.round + 1
+    return Fit(*tables, seeds, found.corrections, *rest), history
+
+
+@pytree
+class Refined(NamedTuple):
+    """What the fit changes in a `Result`, under the same names."""
+
+    albedo: Float[Array, "x y"]
+    depth: Float[Array, "x y"]
+    normal: Float[Array, "x y 3"]
+    depth_sd: Float[Array, "x y"]
+    surface: Surface
+    rig: Rig
+    histograms: dict[str, Array]
+    settings: dict[str, Array]
+
+
+def finish(given: Start, _: Params, fit: Fit) -> Refined:
+    """The surface, unless the start predicts the left-out points better."""
+    task, start = given
+    none = jax.tree.map(jnp.zeros_like, fit.seeds)
+    lattice, shape, variance = regrow(task.pixels, fit.table, fit.variance, none, task.patches)
+    shape = in_counts(shape, task.photon)
+    solid = solid_patches(lattice, shape.cover)
+    albedo = read_albedo(lattice, shape, solid)
+    deviation = depth_deviation(lattice, shape, solid, variance * fit.stray)
+    surface, others = read_surface(
+        lattice, shape, albedo, solid, task.data.falloff, (albedo, deviation)
+    )
+    maps, ratio = front_maps(surface, others[0][0]), _left_out_ratio(task.data, fit)
+    depth_sd = others[1][0] + 0 * maps.depth
+    better = (ratio <= constants.START_ADVANTAGE) & jnp.isfinite(maps.depth).any()
+    # A start that is kept is as unsure as the two surfaces disagree, or else by a whole pixel.
+    gap = jnp.hypot(depth_sd, maps.depth - start.depth)
+    gap = jnp.where(jnp.isfinite(gap), gap, task.pixels.pitch.max() + 0 * start.depth)
+    maps, depth_sd = jax.tree.map(
+        lambda fitted, kept: jnp.where(better, fitted, kept), (maps, depth_sd), (start, gap)
+    )
+    rig = task.fitted_rig(fit.corrections)
+    settings: dict[str, Any] = {
+        "refined": better,
+        "refine_held_out": ratio,
+        "refine_jitter_seconds": rig.jitter_seconds,
+        "refine_tail": rig.tail,
+        "refine_wall": rig.wall_cosine,
+        "refine_stray": fit.stray,
+    }
+    shown = _shown_histograms(task, fit)
+    return Refined(maps.albedo, maps.depth, maps.normal, depth_sd, surface, rig, shown, settings)
+
+
+REFINEMENT = Algorithm(init, step, finish, ("refine_change", "refine_residual"), THOROUGH)
+
+
+def _left_out(data: Measurement) -> Bool[Array, " point"]:
+    group = data.groups[_TESTED_ROUND % len(data.groups)]
+    return jnp.zeros(len(data.counts), bool).at[group[::_LEFT_OUT]].set(True)
+
+
+def _left_out_ratio(data: Measurement, fit: Fit) -> Scalar:
+    """The surface's misfit of the left-out points, over the start's.
+
+    Both get the same weights, and the best gain at each point.
+    """
+    measured = data.measured & _left_out(data)[:, None]
+    group = dataclasses.replace(data, measured=measured).group(_TESTED_ROUND % len(data.groups))
+    ambient = background(at_points(data.corrected(fit.corrections), group.groups[0]))
+    noise = measure_noise(group, fit.tested[1] + ambient)
+
+    def misfit(echo: Float[Array, "point bin"]) -> Scalar:
+        weighted = noise.weighted(echo)
+        gain = safe_divide(((group.counts - ambient) * weighted).sum(1), (echo * weighted).sum(1))
+        residual = group.counts - ambient - gain[:, None] * echo
+        return jnp.sum(residual * noise.weighted(residual))
+
+    start, surface = jax.vmap(misfit)(fit.tested)
+    return safe_divide(surface, start)
+
+
+def _shown_histograms(task: Task, fit: Fit) -> dict[str, Array]:
+    """A bright, a usual and a dim point of the last round, in the capture's units."""
+    group = task.data.group((fit.round - 1) % len(task.data.groups))
+    order = jnp.argsort(-(group.counts * group.measured).sum(axis=1))
+    points = order[(group.measured.any(axis=1).sum() * np.array([1, 5, 9]) // 10)]
+    unit = jnp.where(group.measured[points], task.photon, jnp.nan)
+    centres = jnp.arange(BINS, dtype=np.float32) + 0.5
+    return {
+        "seconds": group.rig.start_seconds + centres * group.rig.bin_seconds,
+        "points": group.groups[0, points],
+        "measured": unit * group.counts[points],
+        "predicted": unit * (group.counts - fit.residual)[points],
+    }

@@ -1,0 +1,85 @@
+"""From a surface and a rig to the mean histograms."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from slct_jax._base.errors import InputError
+from slct_jax._capture.response import FWHM_PER_SIGMA
+from slct_jax._model.echoes import deposit, echoes, place
+from slct_jax._model.rig import Rig, point_values
+from slct_jax._model.shadows import visibility
+from slct_jax._model.surface import Surface, as_patches
+from slct_jax._numerics.arrays import filtered
+
+_PARTS = 8  # An echo is spread over its width as this many points, which leaves no ripple.
+_PAIRS_AT_ONCE = 2**18  # So many echoes are computed together, which bounds the memory.
+_MARGIN = 32  # Echoes this many bins outside the histograms may still blur into them.
+
+
+@jax.jit
+def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
+    """The mean photons that a rig records of a surface, shaped like a capture's histograms.
+
+    This is the paper's equation 1 with shadows, followed by the detector's response and the
+    ambient light. It is pure JAX, and differentiable in every number of the surface and the rig.
+    Only the movement of shadows' edges is left out of the derivative.
+
+    Example:
+        >>> capture, truth = slct_jax.simulate(scan=8)
+        >>> surface = slct_jax.Surface.from_maps(truth.x, truth.y, truth.depth)
+        >>> slct_jax.render(surface, slct_jax.Rig.from_capture(capture)).shape
+        (8, 8, 512)
+    """
+    if not (isinstance(surface, Surface) and isinstance(rig, Rig)):
+        raise InputError("Give a Surface and a Rig; see Surface.from_maps and Rig.from_capture.")
+    patches, cover = as_patches(surface)
+    start, bins = rig.start_seconds - _MARGIN * rig.bin_seconds, rig.bins + 2 * _MARGIN
+    # Twice the length keeps the response's tail from wrapping round to the start.
+    wide = dataclasses.replace(rig, start_seconds=start, bins=2 * bins)
+    parts = np.arange(_PARTS, dtype=np.float32)
+    offsets = (parts - parts.mean()) / parts.std()
+
+    @jax.checkpoint
+    def histogram(point: dict[str, Array]) -> Float[Array, " bin"]:
+        own = dataclasses.replace(wide, **jax.tree.map(lambda value: value[None], point))
+        light, centre, spread = echoes(patches, own)
+        taps = place((centre + offsets[:, None] * spread).reshape(1, -1), 0.0, bins)
+        light = jnp.tile(light * visibility(patches, cover, own) / _PARTS, _PARTS) * taps.inside
+        return detected(jnp.pad(deposit(taps, light, bins), [(0, 0), (0, bins)]), own)[0]
+
+    batch = max(_PAIRS_AT_ONCE // _PARTS // len(cover), 1)
+    mean = jax.lax.map(histogram, point_values(rig), batch_size=batch)[:, _MARGIN:][:, : rig.bins]
+    # The FFT's rounding leaves values just under 0, which no Poisson draw would accept.
+    mean -= jax.lax.stop_gradient(jnp.minimum(mean, 0))
+    return mean.reshape(*jnp.broadcast_shapes(rig.laser.shape, rig.sensor.shape)[:-1], -1)
+
+
+def detected(arrivals: Float[Array, "point bin"], rig: Rig) -> Float[Array, "point bin"]:
+    """What the detector makes of the arriving light: its blur, its gain and its background."""
+    return filtered(arrivals, response_spectrum(rig)) * rig.gain[:, None] + background(rig)
+
+
+def background(rig: Rig) -> Float[Array, "*points bin"]:
+    """The mean photons with no scene."""
+    seconds = rig.start_seconds + (np.arange(rig.bins, dtype=np.float32) + 0.5) * rig.bin_seconds
+    # In bins, since `interp` takes knots that lie only nanoseconds apart for one and the same.
+    knots, bins = (times / rig.bin_seconds for times in (rig.ambient_seconds, seconds))
+    return rig.ambient[..., None] * jnp.interp(bins, knots, rig.ambient_curve)
+
+
+def response_spectrum(rig: Rig) -> Complex[Array, " frequency"]:
+    """The `rfft` of the Gaussian blur, the exponential tail and the measured one, in a row."""
+    lag = np.arange(rig.bins, dtype=np.float32)
+    # Placing an echo between two bins has blurred it by 1 / 12 more than a bin's own width does.
+    variance = (rig.jitter_seconds / rig.bin_seconds / FWHM_PER_SIGMA) ** 2 - 1 / 12
+    blur = jnp.exp(-(np.minimum(lag, rig.bins - lag) ** 2) / (2 * jnp.maximum(variance, 0.02)))
+    slow = jnp.exp(-lag * (rig.bin_seconds / rig.tail_seconds))
+    tail = (1 - rig.tail) * (lag == 0) + rig.tail * slow / slow.sum()
+    late = jnp.arange(len(rig.response), dtype=np.float32) * rig.response_seconds / rig.bin_seconds
+    taps = place(late[None], 0.0, rig.bins)
+    measured = deposit(taps, rig.response * taps.inside, rig.bins)[0]
+    return jnp.fft.rfft(jnp.stack([blur / blur.sum(), tail, measured])).prod(axis=0)

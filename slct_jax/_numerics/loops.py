@@ -1,0 +1,34 @@
+"""Loops whose length is known only when they run, so that unused padding costs nothing."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+_Tree = TypeVar("_Tree")
+
+
+def summed(term: Callable[[Array], _Tree], count: Array) -> _Tree:
+    """term(0) + ... + term(count - 1)."""
+
+    def add(k: Array, total: _Tree) -> _Tree:
+        return jax.tree.map(jnp.add, total, term(k))
+
+    return jax.lax.fori_loop(0 * count, count, add, zeros_for(term))
+
+
+def stacked(row: Callable[[Array], _Tree], count: Array, length: int) -> _Tree:
+    """So many rows, of which those from `count` on are zeros."""
+
+    def fill(k: Array, rows: _Tree) -> _Tree:
+        return jax.tree.map(lambda table, new: table.at[k].set(new), rows, row(k))
+
+    return jax.lax.fori_loop(0 * count, count, fill, zeros_for(row, length))
+
+
+def zeros_for(function: Callable[[Array], _Tree], *rows: int) -> _Tree:
+    """Zeros like the output of a function of an index, with these leading axes."""
+    shapes = jax.eval_shape(function, jnp.int32(0))
+    return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), shapes)

@@ -1,1 +1,0 @@
-"""Fits a surface to the histograms with all of equation 1: its cosines and its shadows."""

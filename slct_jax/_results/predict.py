@@ -1,0 +1,62 @@
+"""What a result says that a capture should hold."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import Capture
+from slct_jax._capture.geometry import SAME_POINT, is_scanned
+from slct_jax._model.render import background, render
+from slct_jax._model.rig import Rig, point_values
+from slct_jax._numerics.arrays import on_device
+from slct_jax._numerics.proximal import safe_divide
+from slct_jax._results.maps import check_single
+from slct_jax._results.result import Result, with_model
+
+
+def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
+    """The mean histograms at any capture's points and bins, in the units of the result's own.
+
+    The detector's response and the ambient light are the result's. Points that its own capture had
+    keep their fitted gain and delay. Only refinement fits a scale, so the echo of any other result
+    is scaled to this capture's.
+
+    Example:
+        >>> capture, _ = slct_jax.simulate(scan=8)
+        >>> result = slct_jax.reconstruct(slct_jax.subsample(capture, 6), refine=True)
+        >>> mean = slct_jax.predict(result, capture)
+        >>> bool(np.corrcoef(mean.ravel(), capture.histograms.ravel())[0, 1] > 0.95)
+        True
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"Expected a Result, not a {type(result).__name__}; reconstruct first.")
+    check_single(result)
+    rig = Rig.from_capture(capture) if result.rig is None else rig_for(result.rig, capture)
+    surface = with_model(result, None, result.settings.get("material", "diffuse")).surface
+    mean = render(surface, rig)
+    if result.rig is not None and "refined" in result.settings:
+        return mean
+    ambient, scanned = background(rig), is_scanned(capture)
+    echo, wanted = mean - ambient, capture.histograms - ambient
+    scale = safe_divide(jnp.sum((echo * wanted)[scanned]), jnp.sum(echo[scanned] ** 2))
+    return ambient + jnp.maximum(scale, 0) * echo
+
+
+def rig_for(fitted: Rig, capture: Capture) -> Rig:
+    """The capture's points and bins, with all else from a fitted rig."""
+    from scipy.spatial import KDTree
+
+    stated, own = Rig.from_capture(capture), jax.device_get(point_values(fitted))
+    known = KDTree(np.hstack([own["laser"], own["sensor"]]))
+    distance, nearest = known.query(np.concatenate([capture.laser, capture.sensor], axis=-1))
+    names = ("delay", "gain", "ambient")
+    points = {k: np.where(distance < SAME_POINT, own[k][nearest], own[k].mean()) for k in names}
+    points["ambient"] *= capture.bin_seconds / fitted.bin_seconds
+    kept = ("laser", "sensor", "bins", "bin_seconds", "start_seconds")
+    arrays: dict[str, Any] = {name: on_device(values) for name, values in points.items()}
+    return dataclasses.replace(fitted, **arrays, **{name: getattr(stated, name) for name in kept})
