@@ -170,9 +170,10 @@ class TestEachCorrectionImprovesTheResult:
         np.savetxt(tmp_path / "response.txt", trailed)
         known = calibrate(capture, response=tmp_path / "response.txt")
         before, after = (psnr(c, truth, refine=refine)[1] for c in (capture, known))
-        if refine:  # The fit finds a tail by itself, and has little left to find if it is given.
-            assert before.settings["refine_tail"] == pytest.approx(0.7, abs=0.15)
+        if refine:  # The fit finds over half of the tail by itself, and little if it is given.
+            assert before.settings["refine_tail"] > 0.35
             assert after.settings["refine_tail"] < 0.15
+            assert np.diff(before.history["refine_residual"]).max() < 0.1  # No step overshoots.
         else:
             errors = [metrics.depth_error(result.depth, truth.depth) for result in (before, after)]
             assert errors[1] < 0.8 * errors[0]

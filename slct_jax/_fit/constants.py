@@ -9,6 +9,7 @@ CONJUGATE_STEPS = 8  # A step is solved by this many conjugate gradients. More c
 GROUP = 256  # This many wall points are linearised together, and stand for all in the curvature.
 MOMENTUM = 0.5  # This share of a patch's last step is repeated, which speeds up slow drifts.
 LONGEST_STEP = 0.6  # In one round a patch moves at most so many pixels, and turns so many radians.
+LONGEST_CORRECTION = 0.6  # Longer steps in the logarithm of the blur or the tail overshoot.
 DAMPING = 0.3  # Twice the cost of a step of that length. It holds patches that no photon shows.
 BARRIER = 1.7  # A falling cover loses at most one over this share of itself in a round.
 NORMALISING = 0.35  # Each round moves the cover this share of the way to a full pixel.

@@ -123,6 +123,7 @@ def gauss_newton_step(
 
     both = jnp.stack(right), shared_pull - stiffness * flat
     change, moved = conjugate_gradients(product, precondition, both, steps)
+    moved = jnp.clip(moved, -constants.LONGEST_CORRECTION, constants.LONGEST_CORRECTION)
     new = unflatten(flat + moved) | {
         name: _point_step(corrections[name], sums, FIELDS[name].spread)
         for name, sums in point_pulls.items()
