@@ -198,16 +198,13 @@ def test_a_dim_plate_that_the_start_missed_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("change", "gain"), [({"laser_spot": (0.0, 0.0)}, 0.05), ({"material": "retro"}, 0.0)]
-)
-def test_other_layouts_and_materials_gain_too(change, gain):
-    """A retroreflector's flanks are bright, so the start has most of them already."""
+@pytest.mark.parametrize("change", [{"laser_spot": (0.0, 0.0)}, {"material": "retro"}])
+def test_other_layouts_and_materials_gain_too(change):
     capture, truth = slct_jax.simulate("solids", **SOLID | change)
     material, seen = change.get("material", "diffuse"), []
     start = slct_jax.reconstruct(capture, material=material, progress=lambda *_: None)
     result = slct_jax.reconstruct(
         capture, material=material, refine=True, progress=lambda *done: seen.append(done)
     )
-    assert score(result, truth)["iou"] > score(start, truth)["iou"] + gain
+    assert score(result, truth)["iou"] > score(start, truth)["iou"] + 0.05
     assert seen[-1] == (constants.ROUNDS, constants.ROUNDS)
