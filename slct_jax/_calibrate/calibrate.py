@@ -20,6 +20,7 @@ from slct_jax._calibrate.options import CalibrateOptions
 from slct_jax._calibrate.peaks import Counts
 from slct_jax._calibrate.pile_up import without_pile_up
 from slct_jax._calibrate.response import response_of_bounce, response_of_histogram
+from slct_jax._calibrate.rig import applying
 from slct_jax._capture.arrivals import arrival_times
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.geometry import (
@@ -97,7 +98,8 @@ def calibrate(capture: Capture, *, runs: str | None = None, **options: Any) -> C
         True
     """
     runs = runs and check_choice("runs", runs, ("x", "y"))
-    return calibrated(check_capture(capture), make_options(CalibrateOptions, options), runs)[0]
+    given = make_options(CalibrateOptions, options)
+    return applying(given.rig)(calibrated(check_capture(capture), given, runs)[0])
 
 
 def calibrated(
@@ -158,7 +160,9 @@ def repeated(work: Work, raw: Capture) -> Float[np.ndarray, "*points bin"]:
 
 
 def _check(raw: Capture, options: CalibrateOptions, runs: str | None) -> None:
-    if not np.nanmax(raw.histograms, initial=0) > 0 and options != CalibrateOptions():
+    if not np.nanmax(raw.histograms, initial=0) > 0 and options != CalibrateOptions(
+        rig=options.rig
+    ):
         raise InputError("The capture holds no signal: no bin is above zero. Check the recording.")
     if options.lag is not None and not (runs and raw.is_grid):
         raise InputError("Only a grid that was scanned to and fro can lag; add --serpentine.")
@@ -233,6 +237,7 @@ def _find_wall(work: Work, path: Float[np.ndarray, " point"], degrees: tuple[flo
         **dict(zip(_SCANNER, wall.scanner, strict=True)),
         delay_seconds=delay,
         wall_residual=wall.residual,
+        wall_size_error=wall.size_error,
     )
 
 

@@ -12,6 +12,7 @@ from slct_jax._base.options import takes_options
 from slct_jax._calibrate.calibrate import Work, repeated
 from slct_jax._calibrate.load import from_scan, split_options
 from slct_jax._calibrate.options import CalibrateOptions
+from slct_jax._calibrate.rig import applying
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import check_same_scan, scan_of
 from slct_jax._formats.frames import scans_in
@@ -44,6 +45,7 @@ class FrameReader:
     def __init__(self, options: dict[str, Any]) -> None:
         """Takes the keywords of `load`."""
         self._options = split_options(options)
+        self._with_rig = applying(self._options[1].rig)
         self._first: tuple[Capture, Work] | None = None
 
     def read(self, path: PathLike) -> Iterator[Capture]:
@@ -54,7 +56,7 @@ class FrameReader:
                 scan = next(scans, None)
                 if scan is None:
                     return
-                capture = self._capture(scan)
+                capture = self._with_rig(self._capture(scan))
             yield capture
 
     def _capture(self, scan: Scan) -> Capture:

@@ -12,6 +12,7 @@ from slct_jax._calibrate.bounce import plainly_wanders
 from slct_jax._calibrate.calibrate import Work, calibrated
 from slct_jax._calibrate.options import CalibrateOptions
 from slct_jax._calibrate.peaks import some
+from slct_jax._calibrate.rig import applying
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import LIGHT_SPEED, range_step
 from slct_jax._formats.assemble import assemble, side_for
@@ -45,8 +46,10 @@ def load(path: PathLike, **options: Any) -> Capture:
 def load_with_work(path: PathLike, options: dict[str, Any]) -> tuple[Capture, Work]:
     """The capture, and the work of its calibration."""
     reading, calibrating = split_options(options)
+    with_rig = applying(calibrating.rig)
     with refusing_damage(path), open_scan(path, reading) as scan:
-        return from_scan(scan, reading, calibrating)
+        capture, work = from_scan(scan, reading, calibrating)
+        return with_rig(capture), work
 
 
 def split_options(options: dict[str, Any]) -> tuple[ReadOptions, CalibrateOptions]:

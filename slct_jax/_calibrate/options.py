@@ -29,3 +29,4 @@ class CalibrateOptions(NamedTuple):
     lag: Annotated[
         float | None, About("between a serpentine's two directions", "points", "found", low=ANY)
     ] = None
+    rig: Annotated[str | None, About("a refined result, whose fitted rig is applied")] = None

@@ -47,6 +47,10 @@ class Options(NamedTuple):
     x: Across = None
     y: Up = None
     shard: Annotated[bool, About("share the operator's frequencies among all devices")] = False
+    autofocus: Annotated[bool, About("refinement: correct time zero and the wall")] = True
+    trust: Annotated[
+        str | None, About("what autofocus must leave as stated", choices=("time", "wall"))
+    ] = None
 
 
 def checked_options(values: Mapping[str, Any]) -> Options:

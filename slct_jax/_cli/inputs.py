@@ -45,7 +45,7 @@ def read_capture(path: str, values: dict[str, Any]) -> Capture:
 
 def inputs_of(files: list[str], values: dict[str, Any]) -> list[Path]:
     """Every file that a command may read, so that no output replaces one."""
-    listed = [values[name] for name in ("points", "response") if values.get(name)]
+    listed = [values[name] for name in ("points", "response", "rig") if values.get(name)]
     return [path for name in (*files, *listed) for path in files_of(name)]
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from slct_jax._base.errors import InputError
+from slct_jax._results.maps import finest, point_delays
 
 _DRAWN = ("x", "y", "z", "albedo", "depth", "normal", "depth_sd")
 
@@ -30,7 +31,8 @@ def painter() -> Iterator[Callable[[Any, Path], None]]:
     theirs.close()
 
     def draw(result: Any, path: Path) -> None:
-        arrays = {name: getattr(result, name) for name in _DRAWN}
+        shown = finest(result)
+        arrays = {name: getattr(shown, name) for name in _DRAWN} | {"delays": point_delays(result)}
         arrays = {name: None if v is None else np.asarray(v) for name, v in arrays.items()}
         arrays["histograms"] = {name: np.asarray(v) for name, v in result.histograms.items()}
         try:

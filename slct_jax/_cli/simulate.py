@@ -12,7 +12,7 @@ from slct_jax._cli.inputs import keywords, no_file, one_file, outputs, truth_bes
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
 from slct_jax._cli.video import film_beside, record
-from slct_jax._simulate.options import SimulateOptions, TimerOptions
+from slct_jax._simulate.options import FaultOptions, SimulateOptions, TimerOptions
 
 _SCENES = "letter, chart, relief, planes, domes or solids"
 
@@ -31,7 +31,7 @@ def _simulate(files: list[str], values: dict[str, Any]) -> int:
     scene = Path(one_file(files)) if files else scene
     albedo = _read_map(values["albedo"]) if values["albedo"] else None
     options = keywords(SimulateOptions, values) | {"photons": values["photons"] or None}
-    options |= keywords(TimerOptions, values)
+    options |= keywords(FaultOptions, values) | keywords(TimerOptions, values)
     if values["frames"] is not None:
         return _simulate_video(
             scene, values["frames"], options | {"albedo": albedo}, out, truth_path
@@ -118,6 +118,7 @@ SIMULATE = Command(
         *flags_of(SimulateOptions),
     ),
     (
+        ("Faults (which the capture does not state)", flags_of(FaultOptions)),
         ("Timer (for a raw recording)", flags_of(TimerOptions)),
         (
             "Video",

@@ -116,3 +116,10 @@ def report_result(result: "Result", capture: Capture) -> None:
             f"{np.nanmedian(errors) * 1e3:.2g} mm; the left-out points' misfit is "
             f"{settings['refine_held_out']:.2f} of the start's",
         )
+    if "rig_depth_sd" in settings:
+        agrees = "the echoes agree with the stated time zero and wall; "
+        say(
+            "rig",
+            agrees * (settings.get("rig_cause") == "none")
+            + f"{settings['rig_depth_sd'] * 1e3:.2g} mm of the depth sd moves the whole object",
+        )

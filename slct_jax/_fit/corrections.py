@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._model.rig import Rig
 
 Extent: TypeAlias = Float[Array, "2 2"]  # The x and y of the scan's centre, and its half sides.
@@ -24,6 +25,7 @@ class Field(NamedTuple):
         each_point: whether each wall point has its own. Their spread is then measured.
         optical: whether it changes the light that arrives, and not only what is detected of it.
         first_round: it is held until this round, if an unfinished surface would mislead it.
+        longest: its longest step in one round. In a logarithm, longer ones overshoot.
     """
 
     spread: float
@@ -31,6 +33,7 @@ class Field(NamedTuple):
     each_point: bool = False
     optical: bool = False
     first_round: int = 0
+    longest: float = 0.6
 
 
 AMBIENT_KNOTS = 6
@@ -39,9 +42,11 @@ FIELDS = {
     "log_tail": Field(0.3),
     "log_ambient_curve": Field(0.3, (AMBIENT_KNOTS,)),
     "log_ambient": Field(0.5, each_point=True),
-    "wall_cosine": Field(0.06, optical=True, first_round=12),
+    "wall_cosine": Field(0.06, optical=True, first_round=17),
     "gain_slope": Field(0.3, (2,)),
     "log_gain": Field(0.5, each_point=True),
+    "delay_mm": Field(30.0, each_point=True, first_round=3),
+    "focus": Field(6.0, (3,), longest=1.5),
 }
 _USUAL_TAIL = 0.03  # The fit starts with this share of the light in the tail, if none is stated.
 
@@ -53,16 +58,23 @@ def no_corrections(points: int) -> Corrections:
     }
 
 
-def corrected(rig: Rig, corrections: Corrections, wall: Extent) -> Rig:
-    """The rig with these corrections. One that is left out counts as 0."""
+def corrected(
+    rig: Rig, corrections: Corrections, wall: Extent, patterns: Float[Array, "point 3"]
+) -> Rig:
+    """The rig with these corrections. One that is left out counts as 0.
+
+    `patterns` are the delays of a unit of "focus", as in `Defocus`.
+    """
     by = no_corrections(1) | corrections
     place = ((rig.laser + rig.sensor)[:, :2] / 2 - wall[0]) / wall[1]
+    path = by["delay_mm"] * 1e-3 + (patterns * by["focus"]).sum(axis=1)
     return dataclasses.replace(
         rig,
         jitter_seconds=rig.jitter_seconds * jnp.exp(by["log_jitter"]),
         tail=jax.nn.sigmoid(by["log_tail"] + logit(jnp.maximum(rig.tail, _USUAL_TAIL))),
         ambient=rig.ambient * jnp.exp(by["log_ambient"]),
         ambient_curve=rig.ambient_curve * jnp.exp(by["log_ambient_curve"]),
+        delay=rig.delay + path / LIGHT_SPEED,
         wall_cosine=rig.wall_cosine + by["wall_cosine"],
         gain=rig.gain * jnp.exp(by["log_gain"] + (place * by["gain_slope"]).sum(axis=1)),
     )

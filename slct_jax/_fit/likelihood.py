@@ -44,6 +44,12 @@ class Noise(NamedTuple):
         smooth = filtered(matmul(self.modes, residual), 1 / self.smooth - 1 / self.rough)
         return self.weight * (filtered(residual, 1 / self.rough) + matmul(self.modes.T, smooth))
 
+    def root(self, white: _Histograms) -> _Histograms:
+        """From white noise to noise whose covariance is the inverse covariance."""
+        rough = self.rough**-0.5
+        smooth = filtered(matmul(self.modes, white), self.smooth**-0.5 - rough)
+        return self.weight * (filtered(white, rough) + matmul(self.modes.T, smooth))
+
     def own_information(self, change: _Histograms) -> Float[Array, " point"]:
         """Chi-squared for each point's part of this change, if no other point changed."""
         change = self.weight * change

@@ -13,6 +13,7 @@ from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT
 from slct_jax._capture.options import Options
 from slct_jax._fit import constants
 from slct_jax._fit.corrections import AMBIENT_KNOTS, Corrections, Extent, corrected
+from slct_jax._fit.focus import defocus
 from slct_jax._model.rig import Rig, at_points
 from slct_jax._model.surface import FALLOFF
 from slct_jax._numerics.arrays import Real, on_device
@@ -35,6 +36,7 @@ class Measurement:
         groups: random choices of the points. The last is filled up with repeats.
         modes: orthonormal functions that are smooth over each group's points.
         wall: the scan's centre and size.
+        patterns: as in `Defocus`; likewise `trends`.
         falloff: as in `Surface`.
         layout: "confocal", "fixed laser", "fixed detector" or any other.
     """
@@ -45,6 +47,8 @@ class Measurement:
     groups: Int[Array, "group member"]
     modes: Float[Array, "*group mode member"]
     wall: Extent
+    patterns: Float[Array, "point 3"]
+    trends: Float[Array, "trend point"]
     falloff: Real
     layout: str = static()
 
@@ -59,11 +63,12 @@ class Measurement:
             measured=self.measured[index] & fresh[:, None],
             groups=index[None],
             modes=self.modes[number],
+            patterns=self.patterns[index],
         )
 
     def corrected(self, corrections: Corrections) -> Rig:
         """The rig with these corrections."""
-        return corrected(self.rig, corrections, self.wall)
+        return corrected(self.rig, corrections, self.wall, self.patterns)
 
     def sharing_legs(self, rig: Rig) -> Rig:
         """The same rig, in the form for which the renderer computes each leg only once."""
@@ -74,8 +79,13 @@ class Measurement:
         return dataclasses.replace(rig, laser=rig.laser[:1]) if "fixed" in self.layout else rig
 
 
-def make_measurement(capture: Capture, histograms: Histograms, options: Options) -> Measurement:
-    """For histograms of at most `BINS - GUARD_BINS` bins. The options give the jitter."""
+def make_measurement(
+    capture: Capture, histograms: Histograms, options: Options, target: Float[np.ndarray, " 3"]
+) -> Measurement:
+    """For histograms of at most `BINS - GUARD_BINS` bins, and an object about `target`.
+
+    The options give the jitter.
+    """
     count, seconds = len(histograms.counts), 2 / LIGHT_SPEED
     size = math.ceil(count / math.ceil(count / constants.GROUP))
     order = np.random.default_rng(0).permutation(count).astype(np.int32)
@@ -97,6 +107,7 @@ def make_measurement(capture: Capture, histograms: Histograms, options: Options)
     middles = (stated["laser"] + stated["sensor"])[:, :2] / 2
     low, high = middles.min(axis=0), middles.max(axis=0) + SAME_POINT
     wall = np.array([high + low, high - low]) / 2
+    blur = defocus(capture, target)
     data = Measurement(
         rig=rig,
         counts=rig.gain,
@@ -104,6 +115,8 @@ def make_measurement(capture: Capture, histograms: Histograms, options: Options)
         groups=jax.device_put(groups),
         modes=on_device([_smooth_modes(each) for each in (middles[groups] - wall[0]) / wall[1]]),
         wall=on_device(wall),
+        patterns=on_device(blur.patterns),
+        trends=on_device(blur.trends),
         falloff=on_device(FALLOFF[options.material]),
         layout=capture.layout.split(",")[0],
     )

@@ -19,6 +19,7 @@ from slct_jax._fit.likelihood import Noise, measure_noise
 from slct_jax._fit.measurement import Measurement
 from slct_jax._model.echoes import PerPair, Taps, deposit, echoes, place
 from slct_jax._model.render import detected, response_spectrum
+from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import visibility
 from slct_jax._model.surface import Patches
 from slct_jax._numerics.arrays import filtered
@@ -156,7 +157,7 @@ def linearise(
             own = own._replace(share=own.share + (centre - jax.lax.stop_gradient(centre)) / gap)
             return deposit(own, light * own.inside, rig.bins)
 
-        arrived = summed(arrivals, blocks) if arrived is None else arrived
+        arrived = summed(arrivals, blocks) if arrived is None else _following_delays(arrived, rig)
         return detected(arrived, rig), arrived
 
     def column(name: str) -> Float[Array, "own point bin"]:
@@ -170,6 +171,12 @@ def linearise(
     columns = {name: column(name) for name in corrections}
     response, gain = response_spectrum(rig), rig.gain[:, None]
     return Misfit(data.counts - predicted, noise, blocks, taps, slopes, columns, response, gain)
+
+
+def _following_delays(arrivals: _Histograms, rig: Rig) -> _Histograms:
+    """The same values, with the derivative that a change of each point's delay gives them."""
+    later = (rig.delay - jax.lax.stop_gradient(rig.delay))[:, None] / rig.bin_seconds
+    return arrivals + later * (jnp.roll(arrivals, 1, 1) - jnp.roll(arrivals, -1, 1)) / 2
 
 
 def _row(arrays: Any, index: Array) -> Any:

@@ -5,7 +5,6 @@ normal's x and y. Its norm is the paper's prior, and is taken here between linke
 penalty is replaced by the square that touches it from above, so that Gauss-Newton can solve it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,21 +27,32 @@ class Prior(NamedTuple):
         gradient: by each field.
         curvature: the product of its Hessian with a change.
         diagonal: about that Hessian's diagonal.
+        terms: the values whose half squares it sums.
+        pull: the gradient that any such values would give.
     """
 
     gradient: Shape
     curvature: Callable[[Shape], Shape]
     diagonal: Shape
+    terms: list[Array]
+    pull: Callable[[list[Array]], Shape]
 
 
-def expand_prior(lattice: Lattice, shape: Shape, weights: Params, expected: Real) -> Prior:
+def expand_prior(
+    lattice: Lattice, shape: Shape, weights: Params, expected: Real, strength: Real
+) -> Prior:
     """The sum of `penalties`, of a price for each pixel's light, and of a reward for convexity.
 
     The price turns into a reward where surface is `expected`, from 0 to 1. So where the photons say
-    little, the outline stays near that of the linear result, and is not rounded to a blob.
+    little, the outline stays near that of the linear result, and is not rounded to a blob. All but
+    the price is multiplied by `strength`.
     """
     beside = lattice.around(shape)
-    values, forward = jax.linearize(functools.partial(penalties, lattice, weights), shape, beside)
+
+    def terms(own: Shape, beside: Shape) -> list[Array]:
+        return [strength**0.5 * term for term in penalties(lattice, weights, own, beside)]
+
+    values, forward = jax.linearize(terms, shape, beside)
     transpose = jax.linear_transpose(forward, shape, beside)
 
     def backward(terms: list[Array]) -> Shape:
@@ -62,12 +72,14 @@ def expand_prior(lattice: Lattice, shape: Shape, weights: Params, expected: Real
     def linear(own: Shape) -> Scalar:
         # The divergence of the normals, summed over a surface, is their outflow at its edge.
         inflow = outwards(own.lean_x, own.lean_y) * _hold(lattice, shape, beside)
-        return constants.CONVEXITY * inflow.sum() + jnp.sum(price * _light(own))
+        return strength * constants.CONVEXITY * inflow.sum() + jnp.sum(price * _light(own))
 
     return Prior(
         gradient=jax.tree.map(jnp.add, backward(values), jax.grad(linear)(shape)),
         curvature=lambda change: backward(forward(change, lattice.around(change))),
         diagonal=Shape(*map(diagonal, Shape._fields)),
+        terms=values,
+        pull=backward,
     )
 
 

@@ -1,14 +1,13 @@
 """From the fitted patches to a `Surface`, and to the maps of its front."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from slct_jax._fit import constants
-from slct_jax._fit.lattice import LAYERS, NEW_COVER, Lattice, Shape, slip
+from slct_jax._fit.lattice import LAYERS, NEW_COVER, Lattice, Pixels, Shape
+from slct_jax._fit.zoom import regridded
 from slct_jax._model.shadows import OPAQUE
 from slct_jax._model.surface import Surface
 from slct_jax._numerics.arrays import Real
@@ -19,10 +18,14 @@ _INSIDE_REACH = 4  # A surface lies within this many links of a patch that has t
 _ALBEDO_SWEEPS = 100  # These carry the albedo about ten pixels.
 
 
+def without_new_rim(shape: Shape) -> Shape:
+    """With no light from the rim that was grown, but not yet fitted."""
+    return shape._replace(cover=jnp.where(shape.cover == NEW_COVER, 0, shape.cover))
+
+
 def in_counts(shape: Shape, photon: Real) -> Shape:
-    """The albedo in the capture's own units, and no light from the rim that was not yet fitted."""
-    cover = jnp.where(shape.cover == NEW_COVER, 0, shape.cover)
-    return shape._replace(cover=cover, log_albedo=shape.log_albedo + jnp.log(photon))
+    """With the albedo in the capture's own units."""
+    return shape._replace(log_albedo=shape.log_albedo + jnp.log(photon))
 
 
 def solid_patches(lattice: Lattice, cover: Float[Array, " patch"]) -> Bool[Array, " patch"]:
@@ -63,27 +66,10 @@ def read_albedo(
     return jnp.exp(jax.lax.fori_loop(0, _ALBEDO_SWEEPS, sweep, shape.log_albedo))
 
 
-def depth_deviation(
-    lattice: Lattice, shape: Shape, solid: Bool[Array, " patch"], variance: Float[Array, " patch"]
-) -> Float[Array, " patch"]:
-    """The standard deviation of each patch's depth in metres, given its variance by the photons.
-
-    Three errors of the model are added to that. A patch may lie off its neighbours' planes. One
-    near an edge may belong to either side of it. A steep one returns little light of its own.
-    """
-    pitch, linked = lattice.pixels.pitch, lattice.linked
-    slips = jnp.sum(slip(shape, lattice.around(shape), pitch) ** 2 * linked, axis=0)
-    edge = lattice.around(1 - (lattice.around(solid) & linked).mean(axis=0)).mean(axis=0)
-    along_normal = slips / jnp.maximum(linked.sum(axis=0), 1) + (constants.EDGE_ERROR * edge) ** 2
-    steep = constants.STEEP_ERROR * (shape.facing**-2 - 1)
-    model = pitch.max() ** 2 * (along_normal / shape.facing**2 + steep**2)
-    return jnp.sqrt(constants.PHOTON_ERROR**2 * variance + model)
-
-
 def read_surface(
-    lattice: Lattice, shape: Shape, albedo: Array, solid: Array, falloff: Real, other: Any = None
-) -> tuple[Surface, Any]:
-    """Two layers, of which the first holds the nearest solid patch. `other` is sorted alike.
+    lattice: Lattice, shape: Shape, albedo: Array, solid: Array, falloff: Real
+) -> Surface:
+    """Two layers, of which the first holds the nearest solid patch.
 
     A patch's cover is over a half exactly if it is solid. Its albedo makes up for that, so that
     the surface still renders as it was fitted.
@@ -91,13 +77,13 @@ def read_surface(
     brightness = shape.cover * jnp.exp(shape.log_albedo)
     cover = brightness / albedo
     cover = jnp.where(solid, jnp.maximum(cover, OPAQUE + 1e-3), jnp.minimum(cover, OPAQUE))
-    tables = lattice.as_table((shape._replace(cover=cover), safe_divide(brightness, cover), other))
+    tables = lattice.as_table((shape._replace(cover=cover), safe_divide(brightness, cover)))
     rank = jnp.where(lattice.as_table(solid), tables[0].depth, jnp.inf)
     size = (LAYERS, len(lattice.pixels.x), len(lattice.pixels.y))
-    table, albedo, other = jax.tree.map(
+    table, albedo = jax.tree.map(
         lambda a: jnp.where(rank[1] < rank[0], a[::-1], a).reshape(size), tables
     )
-    surface = Surface(
+    return Surface(
         x=lattice.pixels.x,
         y=lattice.pixels.y,
         depth=jnp.where(table.cover > 0, table.depth, jnp.nan),
@@ -106,7 +92,6 @@ def read_surface(
         cover=table.cover,
         falloff=falloff,
     )
-    return surface, other
 
 
 def front_maps(surface: Surface, albedo: Float[Array, "x y"]) -> FrontMaps:
@@ -116,3 +101,20 @@ def front_maps(surface: Surface, albedo: Float[Array, "x y"]) -> FrontMaps:
         there[..., None], jnp.asarray(surface.normal)[0], np.array([0, 0, -1], np.float32)
     )
     return FrontMaps(albedo * there, jnp.where(there, surface.depth[0], jnp.nan), normal)
+
+
+def maps_on(
+    pixels: Pixels, lattice: Lattice, shape: Shape, solid: Array, albedo: Array, other: Array
+) -> tuple[FrontMaps, Float[Array, "x y"]]:
+    """The nearest solid surface behind the centres of any pixels, and a map of `other` on it."""
+    own = shape._replace(cover=solid.astype(shape.cover.dtype)), (albedo, other)
+    tables = regridded(*lattice.as_table(own), lattice.pixels, pixels)
+    cover, depth = tables[0].cover, tables[0].depth
+    second = (cover[1] > OPAQUE) & ((cover[0] <= OPAQUE) | (depth[1] < depth[0]))
+    there = (cover.sum(axis=0) > OPAQUE).reshape(len(pixels.x), -1)
+    front, (albedo, other) = jax.tree.map(
+        lambda a: jnp.where(second, a[1], a[0]).reshape(there.shape) * there, tables
+    )
+    normal = jnp.stack([front.lean_x, front.lean_y, -front.facing], axis=-1)
+    depth, other = (jnp.where(there, values, jnp.nan) for values in (front.depth, other))
+    return FrontMaps(albedo, depth, normal), other

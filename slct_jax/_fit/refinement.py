@@ -8,28 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._fit import constants
-from slct_jax._fit.corrections import Corrections, no_corrections
+from slct_jax._fit.corrections import FIELDS, Corrections, no_corrections
+from slct_jax._fit.deviations import SLACK, deviations
+from slct_jax._fit.equations import normal_equations
 from slct_jax._fit.gauss_newton import gauss_newton_step, moved
-from slct_jax._fit.lattice import NEW_COVER, Lattice, Shape, normalised, regrow
+from slct_jax._fit.lattice import NEW_COVER, Lattice, Pixels, Shape, normalised, regrow
 from slct_jax._fit.likelihood import measure_noise
 from slct_jax._fit.measurement import BINS, Measurement
 from slct_jax._fit.misfit import linearise
 from slct_jax._fit.readout import (
-    depth_deviation,
-    front_maps,
     in_counts,
+    maps_on,
     read_albedo,
     read_surface,
     solid_patches,
+    without_new_rim,
 )
 from slct_jax._fit.search import find_seeds
 from slct_jax._fit.task import Task
+from slct_jax._fit.zoom import regridded, zoomed
 from slct_jax._model.echoes import echoes
 from slct_jax._model.render import background
 from slct_jax._model.rig import Rig, at_points
 from slct_jax._model.surface import Surface
-from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.arrays import Scalar, matmul
 from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.programs import THOROUGH
 from slct_jax._numerics.proximal import relative_change, safe_divide
@@ -47,25 +51,21 @@ class Fit(NamedTuple):
     """The state between two rounds.
 
     Attributes:
+        pixels: their grid, which closes in on the objects.
         table: the patches.
         last_step: their change in the last round.
-        variance: of their depth.
         seeds: new patches for the next round.
         corrections: of the rig.
         tested: the echoes of the start and of the surface, for the group with the left-out points.
-        residual: of the last round's group.
-        stray: the power of the slowest waves in it, where photon noise gives 1.
         round: how many are done.
     """
 
+    pixels: Pixels
     table: Shape
     last_step: Shape
-    variance: Float[Array, "layer pixel"]
     seeds: Shape
     corrections: Corrections
     tested: Float[Array, "2 point bin"]
-    residual: Float[Array, "point bin"]
-    stray: Scalar
     round: Int[Array, ""]
 
 
@@ -78,7 +78,7 @@ def init(given: Start, weights: Params) -> Fit:
     # The linear methods' own model: voxels that face the wall, with no cosine at the wall.
     light, pixel = jax.lax.top_k(jnp.pad(albedo, (0, task.patches)), task.patches)
     flat = Shape(jnp.maximum(first.depth[pixel], 1e-3), 0 * light, 0 * light, light, 0 * light)
-    voxels = Lattice(task.pixels, pixel, pixel, light > 0, pixel).patches(flat, data.falloff)
+    voxels = Lattice(task.grid, pixel, pixel, light > 0, pixel).patches(flat, data.falloff)
     group = data.group(_TESTED_ROUND % len(data.groups))
     misfit = linearise(group, voxels, {"wall_cosine": jnp.float32(-1)}, ())
     linear = group.counts - misfit.residual - background(group.rig)
@@ -88,15 +88,15 @@ def init(given: Start, weights: Params) -> Fit:
     level = jnp.log(constants.START_SHARE * safe_divide(wanted, found.sum()) + 1e-30)
     first = first._replace(log_albedo=first.log_albedo + level)
     table = jax.tree.map(lambda values: jnp.stack([values, 0 * values]), first)
+    if task.pixels.size > task.grid.size:
+        table = regridded(table, (), task.grid, task.pixels)[0]
     return Fit(
+        pixels=task.pixels,
         table=table,
         last_step=jax.tree.map(jnp.zeros_like, table),
-        variance=jnp.zeros_like(table.depth),
-        seeds=jax.tree.map(jnp.zeros_like, first),
+        seeds=jax.tree.map(lambda values: 0 * values[0], table),
         corrections=no_corrections(len(data.counts)),
         tested=jnp.stack([linear, linear]),
-        residual=jnp.zeros_like(linear),
-        stray=jnp.ones_like(level),
         round=jnp.int32(0),
     )
 
@@ -109,42 +109,53 @@ def _shading(start: FrontMaps) -> tuple[Float[Array, " pixel"], Float[Array, " p
     return albedo, jnp.minimum(safe_divide(albedo, jnp.sum(albedo**2) / albedo.sum()), 1)
 
 
-def _expected(start: FrontMaps, lattice: Lattice, shape: Shape) -> Float[Array, " patch"]:
+def _expected(given: Start, lattice: Lattice, shape: Shape) -> Float[Array, " patch"]:
     """How surely the start shows each patch. The root undoes its shading by two cosines."""
-    gap = jnp.abs(shape.depth - start.depth.ravel()[lattice.pixel]) / lattice.pixels.pitch.max()
-    return jnp.sqrt(_shading(start)[1][lattice.pixel]) * (gap < constants.NEAR_START)
+    grid, start = given[0].grid, given[1]
+    i, j = (
+        jnp.clip(jnp.rint((place - axis[0]) / pitch), 0, len(axis) - 1).astype(np.int32)
+        for place, axis, pitch in zip(lattice.patches(shape, 0), grid, grid.pitch, strict=False)
+    )
+    gap = jnp.abs(shape.depth - start.depth[i, j]) / grid.pitch.max()
+    return jnp.sqrt(_shading(start)[1][i * len(grid.y) + j]) * (gap < constants.NEAR_START)
 
 
 def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     """One round: the surface grows, takes a Gauss-Newton step, and now and then looks for more."""
     task, number = given[0], fit.round % len(given[0].data.groups)
+    fit = jax.lax.cond(fit.round == constants.ZOOM_ROUND, _zoomed, lambda same: same, fit)
     lattice, shape, last_step = regrow(
-        task.pixels, fit.table, fit.last_step, fit.seeds, task.patches
+        fit.pixels, fit.table, fit.last_step, fit.seeds, task.patches
     )
     early = fit.round <= _TESTED_ROUND
     measured = task.data.measured & ~(early & _left_out(task.data))[:, None]
     data = dataclasses.replace(task.data, measured=measured)
-    found = gauss_newton_step(
+    held = {k: (fit.round < f.first_round) | task.held.get(k, False) for k, f in FIELDS.items()}
+    equations = normal_equations(
         data,
         lattice,
         shape,
         fit.corrections,
         weights,
         last_group=number,
-        rounds_done=fit.round,
-        expected=_expected(given[1], lattice, shape),
+        held=held,
+        expected=_expected(given, lattice, shape),
     )
+    change, corrections = gauss_newton_step(equations, fit.corrections, constants.CONJUGATE_STEPS)
+    corrections = {name: jnp.where(held[name], 0, value) for name, value in corrections.items()}
+    # The points' own delays leave what is smooth over the wall to the surface and the focus.
+    corrections["delay_mm"] -= matmul(matmul(data.trends, corrections["delay_mm"]), data.trends)
     # New patches have no last step, and the last two rounds let the surface settle.
-    repeated = (fit.round < constants.ROUNDS - 2) & (shape.cover != NEW_COVER)
-    momentum = constants.MOMENTUM * repeated.astype(shape.cover.dtype)
-    change = jax.tree.map(lambda now, last: now + momentum * last, found.change, last_step)
-    new, misfit = moved(shape, change, task.pixels.pitch.max()), found.misfit
+    settling = (fit.round >= constants.ROUNDS - 2) & held["focus"]
+    momentum = constants.MOMENTUM * (~settling & (shape.cover != NEW_COVER)).astype(np.float32)
+    change = jax.tree.map(lambda now, last: now + momentum * last, change, last_step)
+    new, misfit = moved(shape, change, fit.pixels.pitch.max()), equations.misfit
     change, new = jax.tree.map(jnp.subtract, new, shape), normalised(lattice, new)
     rig = at_points(data.corrected(fit.corrections), data.groups[number])
 
     def search() -> Shape:
         shared = data.sharing_legs(rig)
-        return find_seeds(shared, misfit, task.pixels, task.span, new.usual_log_albedo)
+        return find_seeds(shared, misfit, fit.pixels, task.span, new.usual_log_albedo)
 
     due = early & (fit.round % constants.SEARCH_EVERY == 1)
     seeds = jax.lax.cond(due, search, lambda: jax.tree.map(jnp.zeros_like, fit.seeds))
@@ -155,14 +166,22 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
         "refine_change": relative_change(new.cover, shape.cover),
         "refine_residual": jnp.sqrt(jnp.mean(weighted**2, where=misfit.noise.weight > 0)),
     }
-    tables = lattice.as_table((new, change, found.variance))
-    rest = tested, misfit.residual, misfit.noise.rough[:4].mean(), fit.round + 1
-    return Fit(*tables, seeds, found.corrections, *rest), history
+    tables = lattice.as_table((new, change))
+    return Fit(fit.pixels, *tables, seeds, corrections, tested, fit.round + 1), history
+
+
+def _zoomed(fit: Fit) -> Fit:
+    pixels = zoomed(fit.pixels, fit.table)
+    tables = (fit.table, fit.last_step), regridded(fit.table, fit.last_step, fit.pixels, pixels)
+    finer = pixels.pitch[0] < fit.pixels.pitch[0]
+    table, last_step = jax.tree.map(lambda old, new: jnp.where(finer, new, old), *tables)
+    seeds = fit.seeds._replace(cover=fit.seeds.cover * ~finer)
+    return fit._replace(pixels=pixels, table=table, last_step=last_step, seeds=seeds)
 
 
 @pytree
 class Refined(NamedTuple):
-    """What the fit changes in a `Result`, under the same names."""
+    """What the fit changes in a `Result`, under the same names. The rig is not yet restated."""
 
     albedo: Float[Array, "x y"]
     depth: Float[Array, "x y"]
@@ -174,37 +193,44 @@ class Refined(NamedTuple):
     settings: dict[str, Array]
 
 
-def finish(given: Start, _: Params, fit: Fit) -> Refined:
+def finish(given: Start, weights: Params, fit: Fit) -> Refined:
     """The surface, unless the start predicts the left-out points better."""
     task, start = given
     none = jax.tree.map(jnp.zeros_like, fit.seeds)
-    lattice, shape, variance = regrow(task.pixels, fit.table, fit.variance, none, task.patches)
+    lattice, shape, _ = regrow(fit.pixels, fit.table, (), none, task.patches)
+    shape = without_new_rim(shape)
+    equations = normal_equations(task.data, lattice, shape, fit.corrections, weights, slack=SLACK)
     shape = in_counts(shape, task.photon)
     solid = solid_patches(lattice, shape.cover)
-    albedo = read_albedo(lattice, shape, solid)
-    deviation = depth_deviation(lattice, shape, solid, variance * fit.stray)
-    surface, others = read_surface(
-        lattice, shape, albedo, solid, task.data.falloff, (albedo, deviation)
+    albedo, unsure = (
+        read_albedo(lattice, shape, solid),
+        deviations(equations, lattice, shape, solid, task.data.wall),
     )
-    maps, ratio = front_maps(surface, others[0][0]), _left_out_ratio(task.data, fit)
-    depth_sd = others[1][0] + 0 * maps.depth
+    surface = read_surface(lattice, shape, albedo, solid, task.data.falloff)
+    maps, depth_sd = maps_on(task.grid, lattice, shape, solid, albedo, unsure.depth)
+    ratio = _left_out_ratio(task.data, fit)
     better = (ratio <= constants.START_ADVANTAGE) & jnp.isfinite(maps.depth).any()
     # A start that is kept is as unsure as the two surfaces disagree, or else by a whole pixel.
     gap = jnp.hypot(depth_sd, maps.depth - start.depth)
-    gap = jnp.where(jnp.isfinite(gap), gap, task.pixels.pitch.max() + 0 * start.depth)
+    gap = jnp.where(jnp.isfinite(gap), gap, task.grid.pitch.max() + 0 * start.depth)
     maps, depth_sd = jax.tree.map(
         lambda fitted, kept: jnp.where(better, fitted, kept), (maps, depth_sd), (start, gap)
     )
-    rig = task.fitted_rig(fit.corrections)
+    rig, seconds = task.data.corrected(fit.corrections), 1e-3 / LIGHT_SPEED
     settings: dict[str, Any] = {
         "refined": better,
         "refine_held_out": ratio,
         "refine_jitter_seconds": rig.jitter_seconds,
         "refine_tail": rig.tail,
         "refine_wall": rig.wall_cosine,
-        "refine_stray": fit.stray,
+        "refine_stray": equations.misfit.noise.rough[:4].mean(),
+        "refine_focus_sd": unsure.focus,
+        "rig_delays_seconds": seconds * fit.corrections["delay_mm"].std(),
+        "rig_delays_seconds_sd": seconds * unsure.points["delay_mm"],
+        "rig_gains": fit.corrections["log_gain"].std(),
+        "rig_gains_sd": unsure.points["log_gain"],
     }
-    shown = _shown_histograms(task, fit)
+    shown = _shown_histograms(task, equations.misfit.residual)
     return Refined(maps.albedo, maps.depth, maps.normal, depth_sd, surface, rig, shown, settings)
 
 
@@ -236,16 +262,16 @@ def _left_out_ratio(data: Measurement, fit: Fit) -> Scalar:
     return safe_divide(surface, start)
 
 
-def _shown_histograms(task: Task, fit: Fit) -> dict[str, Array]:
-    """A bright, a usual and a dim point of the last round, in the capture's units."""
-    group = task.data.group((fit.round - 1) % len(task.data.groups))
+def _shown_histograms(task: Task, residual: Float[Array, "point bin"]) -> dict[str, Array]:
+    """A bright, a usual and a dim point of the first group, in the capture's units."""
+    group = task.data.group(0)
     order = jnp.argsort(-(group.counts * group.measured).sum(axis=1))
     points = order[(group.measured.any(axis=1).sum() * np.array([1, 5, 9]) // 10)]
     unit = jnp.where(group.measured[points], task.photon, jnp.nan)
     centres = jnp.arange(BINS, dtype=np.float32) + 0.5
     return {
-        "seconds": group.rig.start_seconds + centres * group.rig.bin_seconds,
+        "seconds": group.rig.start_seconds + task.late_seconds + centres * group.rig.bin_seconds,
         "points": group.groups[0, points],
         "measured": unit * group.counts[points],
-        "predicted": unit * (group.counts - fit.residual)[points],
+        "predicted": unit * (group.counts - residual)[points],
     }

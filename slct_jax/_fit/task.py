@@ -3,8 +3,9 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from slct_jax._base.errors import InputError
 from slct_jax._base.memory import check_memory
@@ -12,7 +13,6 @@ from slct_jax._capture.capture import MIN_BINS, Capture
 from slct_jax._capture.geometry import LIGHT_SPEED, SIGMA_PER_SECOND
 from slct_jax._capture.options import Options
 from slct_jax._fit import constants
-from slct_jax._fit.corrections import Corrections
 from slct_jax._fit.lattice import LAYERS, Pixels
 from slct_jax._fit.measurement import (
     BINS,
@@ -22,8 +22,9 @@ from slct_jax._fit.measurement import (
     with_histograms,
 )
 from slct_jax._fit.misfit import BLOCK
-from slct_jax._model.rig import Rig, point_values
+from slct_jax._model.rig import EACH_POINT, Rig
 from slct_jax._numerics.arrays import Real, on_device, round_up
+from slct_jax._numerics.front_surface import USUAL_SIDE
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._operators.selection import legs
 from slct_jax._photons.histograms import Histograms
@@ -35,38 +36,46 @@ _NEARER = 4  # New surface may lie this many pixels nearer than the start,
 _FARTHER = 0.3  # and this share of the result's width farther.
 _BIN_PER_PITCH = 0.25  # Bins are summed up to this share of a pixel, or up to the jitter.
 _ROOM = 0.22  # The list of patches has room for this share of the pixels beyond the start's.
+_ZOOMED_ROOM = 2  # It holds the zoomed objects twice, for their rims and hidden parts.
 _PAIR_BYTES = 80  # The memory for each patch and each wall point of a group.
 
 
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """All that the fit is given beside its start.
+    """All that the fit is given beside its start. Captures of many shapes have the same one here.
 
     Attributes:
         data: the measurement.
-        pixels: the grid.
+        grid: the pixels of the start and of the result.
+        pixels: those on which the fit begins. They span the same window.
         span: the nearest and farthest depth at which to look for new surface, in metres.
-        stated: the rig in the capture's own shape, bins and units.
         photon: the capture's value for one photon.
+        held: for some of the corrections, whether they must stay at 0.
+        late_seconds: by which autofocus has moved time zero.
         patches: the length of their list.
     """
 
     data: Measurement
+    grid: Pixels
     pixels: Pixels
     span: Float[Array, " 2"]
-    stated: Rig
     photon: Real
+    held: dict[str, Bool[Array, ""]]
+    late_seconds: Real
     patches: int = static()
 
-    def fitted_rig(self, corrections: Corrections) -> Rig:
-        """The corrected rig in the capture's own shape, bins and units."""
-        rig, stated = self.data.corrected(corrections), self.stated
-        ambient = rig.ambient * self.photon * stated.bin_seconds / rig.bin_seconds
-        points = point_values(dataclasses.replace(rig, ambient=ambient))
-        shaped = {k: values.reshape(getattr(stated, k).shape) for k, values in points.items()}
-        bins = {name: getattr(stated, name) for name in ("bins", "bin_seconds", "start_seconds")}
-        return dataclasses.replace(rig, **shaped, **bins)
+    def restated(self, rig: Rig, stated: Rig) -> Rig:
+        """A rig of the fit, in the shape, bins and units of the capture that has the `stated` one.
+
+        It takes NumPy's arrays, or JAX's.
+        """
+        late, scale = self.late_seconds, self.photon * stated.bin_seconds / rig.bin_seconds
+        rig = dataclasses.replace(rig, ambient=rig.ambient * scale, delay=rig.delay + late)
+        shaped = {k: getattr(rig, k).reshape(getattr(stated, k).shape) for k in EACH_POINT}
+        times = {"start_seconds": stated.start_seconds, "ambient_seconds": rig.ambient_seconds}
+        shaped |= {name: seconds + late for name, seconds in times.items()}
+        return dataclasses.replace(rig, **shaped, bins=stated.bins, bin_seconds=stated.bin_seconds)
 
     def with_histograms(self, histograms: Histograms) -> "Task":
         """The task with other photons."""
@@ -76,8 +85,17 @@ class Task:
         return dataclasses.replace(self, data=data, photon=on_device(histograms.photon))
 
 
-def make_task(capture: Capture, histograms: Histograms, start: Result, options: Options) -> Task:
-    """The task for a start that holds some surface, and for options that give the jitter."""
+def make_task(
+    capture: Capture,
+    histograms: Histograms,
+    start: Result,
+    options: Options,
+    late_seconds: float = 0.0,
+) -> Task:
+    """The task for a start that holds some surface, and for options that give the jitter.
+
+    `late_seconds` has been taken off the capture's times, and goes back into the fitted rig.
+    """
     if histograms.scanned.sum() < _LEAST_POINTS:
         raise InputError(
             f"Refinement needs {_LEAST_POINTS} scan points; use more, or leave it out."
@@ -92,27 +110,39 @@ def make_task(capture: Capture, histograms: Histograms, start: Result, options: 
     bins = len(histograms.between(first, np.quantile(ranges, 0.9) + beyond / 2).ranges)
     if bins < MIN_BINS:
         raise InputError("This surface's echoes were not recorded; give the result's own capture.")
-    useful = min(useful_pooling(histograms, pitch, blur), bins // MIN_BINS)
+    finer = max((USUAL_SIDE - 1) / (max(depth.shape) - 1), 1)
+    useful = min(useful_pooling(histograms, pitch / finer, blur), bins // MIN_BINS)
     window = _window(histograms, first, max(useful, math.ceil(0.8 * bins / (BINS - GUARD_BINS))))
-    span, patches = (near, np.nanmax(depth) + beyond), len(i) + _ROOM * depth.size
-    return task_for(capture, window, options, (x, y), span, patches)
+    axes = tuple(np.linspace(a[0], a[-1], round((len(a) - 1) * finer) + 1) for a in (x, y))
+    patches = max(finer**2 * (len(i) + _ROOM * depth.size), _ZOOMED_ROOM * constants.ZOOMED_PATCHES)
+    span = near, np.nanmax(depth) + beyond
+    task = task_for(capture, window, options, axes, span, patches, centre_of(start))
+    held = {"focus": np.True_, "delay_mm": np.bool_(not options.autofocus)}
+    return dataclasses.replace(
+        task,
+        late_seconds=on_device(late_seconds),
+        grid=Pixels(on_device(x), on_device(y)),
+        held=jax.device_put(held),
+    )
 
 
 def task_for(
     capture: Capture,
     window: Histograms,
     options: Options,
-    axes: tuple[np.ndarray, np.ndarray],
+    axes: tuple[np.ndarray, ...],
     span: tuple[float, float],
     patches: float,
+    target: Float[np.ndarray, " 3"],
 ) -> Task:
-    """The task for these bins and the pixels' x and y, with room for about so many patches."""
+    """The task for these bins and the pixels' x and y, with about so many patches by `target`."""
     pixels = Pixels(*map(on_device, axes))
     patches = min(round_up(patches, 512), round_up(LAYERS * pixels.size, BLOCK))
     check_memory(fit_bytes(patches), max(map(len, pixels)))
-    data = make_measurement(capture, window, options)
-    stated, photon = Rig.from_capture(capture), on_device(window.photon)
-    return Task(data, pixels, on_device(span), stated, photon, patches)
+    data = make_measurement(capture, window, options, target)
+    return Task(
+        data, pixels, pixels, on_device(span), on_device(window.photon), {}, on_device(0), patches
+    )
 
 
 def fit_bytes(patches: int) -> int:
@@ -129,3 +159,12 @@ def _window(histograms: Histograms, first: float, pooling: int) -> Histograms:
     """As many sums of `pooling` bins as the fit takes, from this range on."""
     last = max(first, histograms.ranges[0]) + (BINS - GUARD_BINS) * pooling * histograms.step
     return histograms.between(first, last).rebinned(pooling)
+
+
+def centre_of(result: Result) -> Float[np.ndarray, " 3"]:
+    """Where a result's light comes from, in metres."""
+    i, j = np.nonzero(np.isfinite(result.depth))
+    x, y, depth, albedo = (
+        np.asarray(getattr(result, k), float) for k in ("x", "y", "depth", "albedo")
+    )
+    return np.asarray(np.average([x[i], y[j], depth[i, j]], 1, np.abs(albedo[i, j]) + 1e-300))

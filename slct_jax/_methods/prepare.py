@@ -1,21 +1,28 @@
 """The public way from a capture to a problem."""
 
 import dataclasses
+import functools
+import warnings
 from typing import Any
 
 import numpy as np
 
-from slct_jax._base.errors import InputError, check_choice
+from slct_jax._base.errors import InputError, InputWarning, check_choice
 from slct_jax._base.options import takes_options
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.midpoints import to_confocal
+from slct_jax._capture.misalignment import Misalignment
 from slct_jax._capture.options import Options, checked_options
 from slct_jax._fit.task import make_task
 from slct_jax._grid.choices import make_choices
 from slct_jax._grid.diagnosis import diagnosed
+from slct_jax._methods.linear import Plan
+from slct_jax._methods.refine import linear_start, refined
 from slct_jax._methods.solve import FORMS, solve
 from slct_jax._problems.exact import exact_problem
 from slct_jax._problems.light_cone import light_cone_problem
+from slct_jax._results.rig_notes import rig_notes
+from slct_jax._solver.params import Params
 from slct_jax._solver.problem import Problem
 
 
@@ -29,7 +36,8 @@ def prepare(
         capture: from `load`, `simulate` or `Capture`.
         method: "slct", or "slct-paper" for Algorithm 1 as printed.
         refine: whether `solve` goes on to fit the whole surface. The linear method is then run
-            once here too, since its result fixes the shapes of the fit.
+            once here too, since its result fixes the shapes of the fit. With `autofocus` so is the
+            fit, to find the rig, which `solve` then keeps.
         **options: the keywords below. Whatever is None is measured.
 
     Raises:
@@ -46,12 +54,24 @@ def prepare(
             raise InputError("Only slct is refined within solve; call refine on this one's result.")
         choices = make_choices(to_confocal(capture), checked)
         return light_cone_problem(diagnosed(choices) if capture.is_confocal else choices)
-    choices = diagnosed(make_choices(capture, checked))
-    problem = exact_problem(choices)
     if not refine:
-        return problem
+        return exact_problem(diagnosed(make_choices(capture, checked)))
+    report = _rig_report(capture, checked) if checked.autofocus else {}
+    errors = Misalignment.from_settings(report)
+    problem = exact_problem(choices := diagnosed(make_choices(errors.applied(capture), checked)))
     start = solve(problem)
     if not np.isfinite(start.depth).any():
         raise InputError("No surface is found, so there is none to refine; leave out refine.")
     checked = checked._replace(jitter_seconds=problem.settings["jitter_seconds"])
-    return dataclasses.replace(problem, task=make_task(capture, choices.histograms, start, checked))
+    task = make_task(choices.capture, choices.histograms, start, checked, errors.late_seconds)
+    settings = problem.settings | report
+    notes = (*problem.notes, *rig_notes(settings))
+    return dataclasses.replace(problem, task=task, settings=settings, notes=notes)
+
+
+def _rig_report(capture: Capture, options: Options) -> dict[str, Any]:
+    """The settings in which a whole refinement reports the rig."""
+    start = functools.partial(linear_start, plan=Plan("slct", options, Params()), progress=None)
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        settings = refined(capture, start, start, Params(), None).settings
+    return {name: value for name, value in settings.items() if name.startswith("rig_")}

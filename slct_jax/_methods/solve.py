@@ -7,7 +7,7 @@ import jax
 
 from slct_jax._base.errors import InputError
 from slct_jax._fit.constants import ROUNDS
-from slct_jax._methods.refine import refining_after
+from slct_jax._methods.fit_stage import refining_after, with_rig_error
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
 from slct_jax._solver.driver import checked_iterations, labelled, run_to_result
@@ -47,7 +47,8 @@ def solve(
         (2, 64, 64)
     """
     algorithm, params, count = checked_form(problem, params, iterations)
-    return run_to_result(algorithm, _with_prior(problem, prior), params, count)
+    result = run_to_result(algorithm, _with_prior(problem, prior), params, count)
+    return with_rig_error(result, problem.settings)
 
 
 def init(problem: Problem, params: AnyParams = None) -> Any:
@@ -84,7 +85,7 @@ def finish(problem: Problem, params: AnyParams, state: Any) -> Result:
     """
     algorithm, params, _ = checked_form(problem, params)
     result = compiled(algorithm.finish, bare(problem), as_float32(params), state)
-    return labelled(result, problem, params._asdict())
+    return with_rig_error(labelled(result, problem, params._asdict()), problem.settings)
 
 
 def checked_form(

@@ -14,7 +14,7 @@ from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.pytrees import pytree, static
 
 _TAIL_SECONDS = 200e-12  # A single-photon diode delays some photons by about this much.
-_EACH_POINT = ("laser", "sensor", "delay", "gain", "ambient")
+EACH_POINT = ("laser", "sensor", "delay", "gain", "ambient")
 
 
 @pytree
@@ -97,7 +97,7 @@ class Rig:
 def point_values(rig: Rig) -> dict[str, Any]:
     """The fields that each point has for itself, as lists. One number serves all points."""
     points = jnp.broadcast_shapes(rig.laser.shape, rig.sensor.shape)[:-1]
-    shapes = {name: (3,) * (name in ("laser", "sensor")) for name in _EACH_POINT}
+    shapes = {name: (3,) * (name in ("laser", "sensor")) for name in EACH_POINT}
     return {
         name: jnp.broadcast_to(getattr(rig, name), points + own).reshape(-1, *own)
         for name, own in shapes.items()

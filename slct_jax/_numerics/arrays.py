@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
@@ -48,3 +49,9 @@ def check_even(**axes: Any) -> None:
         steps = np.ones(1) if isinstance(axis, jax.core.Tracer) else np.diff(np.ravel(axis))
         if not (len(steps) and np.ptp(steps) < 0.01 * steps.min()):
             raise InputError(f"{name} is not evenly spaced and ascending; resample the values.")
+
+
+def signs_like(key: Array, tree: Any) -> Any:
+    """Independent values of -1 or 1 in the shape of a pytree, from one draw."""
+    flat, unflatten = ravel_pytree(tree)
+    return unflatten(jax.random.rademacher(key, flat.shape, flat.dtype))

@@ -9,7 +9,7 @@ import numpy as np
 from slct_jax._base.errors import InputError, check_choice, import_trimesh
 from slct_jax._base.files import PathLike, replacing
 from slct_jax._numerics.front_surface import STEEPEST_SLOPE
-from slct_jax._results.maps import check_single, white_level
+from slct_jax._results.maps import check_single, finest, white_level
 from slct_jax._results.result import Result, arrays_of
 from slct_jax._results.viewer.page import Shown, write_page
 
@@ -24,6 +24,7 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
 
     A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
     and no face across a depth jump. A .ply holds any `depth_sd` too. Meshes need the `mesh` extra.
+    A refined surface is drawn on its own pixels, which may be finer than the maps'.
 
     Example:
         >>> result = slct_jax.reconstruct(slct_jax.simulate(scan=8)[0])
@@ -50,7 +51,7 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
 
             scipy.io.savemat(stream, arrays, do_compression=True)
         else:
-            _mesh(result).export(stream, file_type=suffix[1:])
+            _mesh(finest(result)).export(stream, file_type=suffix[1:])
 
 
 def _mesh(result: Result) -> Any:

@@ -1,13 +1,17 @@
 """What pictures and files ask of a result's maps. It needs no JAX, so drawing need not wait."""
 
+import dataclasses
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from slct_jax._base.errors import InputError
+from slct_jax._capture.geometry import moving
 
 WALL = ("wall_left", "wall_right", "wall_bottom", "wall_top")  # The scan's, among the settings.
+_FINER = 0.99  # Pixels whose pitch is under this share of another are finer, beyond rounding.
+_SOLID = 0.5  # As in `Surface`, a greater cover is surface.
 _LEAST_SPAN = 0.02  # The colours span at least this many metres, or a flat target looks rough.
 
 # A `Result`, or any object with its attributes. `Result` draws itself, so it cannot be named here.
@@ -45,3 +49,36 @@ def wall_extent(result: ResultLike) -> list[float]:
     """The scanned part of the wall as in `WALL`, or else the result's own extent."""
     own = result.x[0], result.x[-1], result.y[0], result.y[-1]
     return [float(result.settings.get(name, edge)) for name, edge in zip(WALL, own, strict=True)]
+
+
+def finest(result: ResultLike) -> ResultLike:
+    """The result with its maps on the pixels of its refined surface, if those are finer."""
+    surface = getattr(result, "surface", None)
+    if surface is None or not result.settings.get("refined") or np.ndim(surface.depth) != 3:
+        return result
+    x, y, old_x, old_y = map(np.asarray, (surface.x, surface.y, result.x, result.y))
+    if x[1] - x[0] > _FINER * (old_x[1] - old_x[0]):
+        return result
+    from scipy.ndimage import distance_transform_edt
+
+    cover, albedo, depth, normal = (
+        np.asarray(getattr(surface, name))[0] for name in ("cover", "albedo", "depth", "normal")
+    )
+    there, sd = cover > _SOLID, np.asarray(result.depth_sd)
+    nearest = distance_transform_edt(np.isnan(sd), return_distances=False, return_indices=True)
+    i, j = (np.abs(new[:, None] - old).argmin(axis=1) for new, old in ((x, old_x), (y, old_y)))
+    depth, sd = (np.where(there, values, np.nan) for values in (depth, sd[tuple(nearest)][i][:, j]))
+    normal = np.where(there[..., None], normal, np.array([0, 0, -1], np.float32))
+    return dataclasses.replace(
+        result, x=x, y=y, albedo=albedo * there, depth=depth, normal=normal, depth_sd=sd
+    )
+
+
+def point_delays(result: ResultLike) -> np.ndarray | None:
+    """Each scanned point's x and y in metres and its delay in seconds, if autofocus fitted them."""
+    if not (
+        result.settings.get("autofocus") and getattr(result, "rig", None) and result.histograms
+    ):
+        return getattr(result, "delays", None)
+    points = moving(np.asarray(result.rig.sensor), np.asarray(result.rig.laser)).reshape(-1, 3)
+    return np.column_stack([points[:, :2], np.ravel(result.rig.delay)])

@@ -17,6 +17,8 @@ from slct_jax._results.maps import (
     ResultLike,
     check_single,
     depth_limits,
+    finest,
+    point_delays,
     sd_limits,
     wall_extent,
     white_level,
@@ -33,19 +35,22 @@ _TITLES = {
     "above": "from above",
     "depth_sd": "depth sd",
     "histograms": "measured (dots) and predicted",
+    "delays": "delay at each wall point",
 }
-_SCALES = {"depth": "z (m)", "depth_sd": "mm"}
+_SCALES = {"depth": "z (m)", "depth_sd": "mm", "delays": "ps"}
 _MAP_LABELS = "x (m)", "y (m)"
 _LABELS = {"above": ("x (m)", "z (m)"), "histograms": ("time (ns)", "counts")}
+_LEAST_DELAY = 10.0  # The colours span at least so many picoseconds either way.
 _ABOVE_CELLS = 256  # Of depth, from the wall on. A surface is drawn a few of them thick.
 
 
 def save_picture(results: ResultLike | Mapping[str, ResultLike], path: PathLike) -> None:
     """Draws albedo, depth, normals and shading as seen from the wall, and a view from above.
 
-    A refined result also gets its error bars and a few of its histograms, and a doubtful one its
-    warning. Several labelled results get a row each and one depth scale. The suffix of `path`
-    chooses the format: .png, .pdf, .svg and the others that Matplotlib writes.
+    A refined result also gets its error bars, a few of its histograms and its points' delays, and
+    is drawn on its surface's own pixels. A doubtful one gets its warning. Several labelled results
+    get a row each, on their maps' pixels and with one depth scale. The suffix of `path` chooses the
+    format: .png, .pdf, .svg and the others that Matplotlib writes.
 
     Example:
         >>> capture, truth = slct_jax.simulate(scan=8)
@@ -77,10 +82,12 @@ def result_figure(rows: Mapping[str, ResultLike], new: NewCanvas = Figure) -> Ca
     """The figure of `save_picture`."""
     for result in rows.values():
         check_single(result)
+    rows = {k: finest(v) for k, v in rows.items()} if len(rows) == 1 else rows
     first, depths = next(iter(rows.values())), depth_limits(rows.values())
     tall = _PANEL * np.clip(np.ptp(np.asarray(first.y)) / np.ptp(np.asarray(first.x)), 0.4, 1.6)
     names = max(map(_names, rows.values()), key=len)
     gaps = [_GAP + _BAR * (name in (*_SCALES, *_LABELS)) for name in names]
+    gaps[-2] += _GAP * (names[-1] == "delays")  # It spans the wall, and so has its own labels.
     edges = _LEFT + np.cumsum([0, *(_PANEL + gap for gap in gaps)])
     lefts, width = dict(zip(names, edges, strict=False)), edges[-1] - _GAP / 2
     doubts = dict.fromkeys(str(result.settings.get("doubt", "")) for result in rows.values())
@@ -102,7 +109,7 @@ def result_figure(rows: Mapping[str, ResultLike], new: NewCanvas = Figure) -> Ca
             image = _draw_panel(axes, result, name, depths)
             title = f"{label}: {title}" if label else title
             axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
-            axes.tick_params(labelsize=8, labelleft=name == "albedo", labelbottom=last)
+            axes.tick_params(labelsize=8, labelleft=name in ("albedo", "delays"), labelbottom=last)
             axes.locator_params(nbins=4)
             across, up = _LABELS.get(name, _MAP_LABELS)
             axes.set(xlabel=across * last, ylabel=up * (name == "albedo"))
@@ -137,6 +144,7 @@ def show_map(
 
 def _names(result: ResultLike) -> list[str]:
     lacks = {"depth_sd": result.depth_sd is None, "histograms": not result.histograms}
+    lacks["delays"] = point_delays(result) is None
     return [name for name in _TITLES if not lacks.get(name)]
 
 
@@ -144,6 +152,8 @@ def _draw_panel(axes: Axes, result: ResultLike, name: str, depths: tuple[float, 
     """Returns the image, if the panel is one."""
     if name == "histograms":
         return _draw_histograms(axes, result.histograms)
+    if name == "delays":
+        return _draw_delays(axes, point_delays(result))
     normal, there = np.asarray(result.normal), np.isfinite(result.depth)
     if name == "above":
         return _draw_above(axes, result, depths[1])
@@ -194,3 +204,12 @@ def _draw_histograms(axes: Axes, histograms: Mapping[str, Any]) -> None:
         [line] = axes.plot(times, floor + mean, linewidth=1)
         axes.plot(times, floor + counts, ".", color=line.get_color(), markersize=2, alpha=0.5)
         floor += 0.8 * np.nan_to_num(counts).max()
+
+
+def _draw_delays(axes: Axes, delays: Any) -> Any:
+    """A square for each wall point, red where it is later than the mean."""
+    x, y, late = np.transpose(delays) * [[1], [1], [1e12]]
+    reach = max(np.quantile(np.abs(late - late.mean()), 0.99), _LEAST_DELAY)
+    side = 72 * axes.bbox.width / axes.figure.dpi / (np.sqrt(len(late)) + 1)  # In points of type.
+    limits: dict[str, Any] = {"vmin": late.mean() - reach, "vmax": late.mean() + reach}
+    return axes.scatter(x, y, side**2, c=late, marker="s", cmap="coolwarm", linewidths=0, **limits)

@@ -9,22 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from slct_jax._base.errors import InputError
-from slct_jax._capture.capture import Capture
-from slct_jax._capture.geometry import SAME_POINT, is_scanned
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import SAME_POINT, is_scanned, moving
+from slct_jax._capture.misalignment import Misalignment, is_corrected
 from slct_jax._model.render import background, render
 from slct_jax._model.rig import Rig, point_values
 from slct_jax._numerics.arrays import on_device
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._results.maps import check_single
-from slct_jax._results.result import Result, with_model
+from slct_jax._results.result import Result, Settings, with_model
 
 
 def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
     """The mean histograms at any capture's points and bins, in the units of the result's own.
 
     The detector's response and the ambient light are the result's. Points that its own capture had
-    keep their fitted gain and delay. Only refinement fits a scale, so the echo of any other result
-    is scaled to this capture's.
+    keep their fitted gain and delay, and the wall is corrected as autofocus found it.
+    Only refinement fits a scale, so the echo of any other result is scaled to this capture's.
 
     Example:
         >>> capture, _ = slct_jax.simulate(scan=8)
@@ -36,7 +37,11 @@ def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
     if not isinstance(result, Result):
         raise InputError(f"Expected a Result, not a {type(result).__name__}; reconstruct first.")
     check_single(result)
-    rig = Rig.from_capture(capture) if result.rig is None else rig_for(result.rig, capture)
+    rig = (
+        Rig.from_capture(capture)
+        if result.rig is None
+        else _rig_for(result.rig, result.settings, capture)
+    )
     surface = with_model(result, None, result.settings.get("material", "diffuse")).surface
     mean = render(surface, rig)
     if result.rig is not None and "refined" in result.settings:
@@ -47,11 +52,17 @@ def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
     return ambient + jnp.maximum(scale, 0) * echo
 
 
-def rig_for(fitted: Rig, capture: Capture) -> Rig:
-    """The capture's points and bins, with all else from a fitted rig."""
+def _rig_for(fitted: Rig, settings: Settings, capture: Capture) -> Rig:
+    """The capture's points and bins, corrected like the result's, with all else as fitted."""
     from scipy.spatial import KDTree
 
-    stated, own = Rig.from_capture(capture), jax.device_get(point_values(fitted))
+    errors, own = Misalignment.from_settings(settings), jax.device_get(point_values(fitted))
+    if is_corrected(check_capture(capture)) and "rig_cause" in settings:
+        own |= {"delay": 0 * own["delay"], "gain": 1 + 0 * own["gain"]}
+    else:  # Time zero is among the fitted delays.
+        scan = errors.stated(moving(own["sensor"], own["laser"]))
+        capture = errors._replace(late_seconds=0.0).applied(capture, scan)
+    stated = Rig.from_capture(capture)
     known = KDTree(np.hstack([own["laser"], own["sensor"]]))
     distance, nearest = known.query(np.concatenate([capture.laser, capture.sensor], axis=-1))
     names = ("delay", "gain", "ambient")

@@ -40,7 +40,8 @@ class Result:
         depth: its z in metres; NaN where there is no surface.
         normal: its unit normal, towards the wall; (0, 0, -1) where there is no surface.
         depth_sd: the standard deviation of `depth` in metres, after refinement; else None.
-        surface: the scene as `render` takes it. After refinement it holds hidden layers too.
+        surface: the scene as `render` takes it. After refinement it holds hidden layers too,
+            and may have finer pixels than the maps.
         rig: the instrument as it was stated, or after refinement as it was fitted.
         histograms: after refinement, the `measured` and `predicted` photons of a few wall `points`
             at the times `seconds`.
@@ -103,7 +104,7 @@ class Result:
         Args:
             ax: Matplotlib axes, which take one panel, or a figure. By default pyplot makes one.
             panel: "albedo", which axes get by default, "depth", "normal", "shaded", "above", or
-                after refinement "depth_sd" and "histograms".
+                after refinement "depth_sd", "histograms" and "delays".
 
         Example:
             >>> slct_jax.simulate(scan=8)[1].plot(panel="above").get_ylabel()

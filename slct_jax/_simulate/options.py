@@ -29,6 +29,28 @@ class SimulateOptions(NamedTuple):
     seed: Annotated[int, About("of the noise")] = 0
 
 
+class FaultOptions(NamedTuple):
+    """How the true rig differs from the one that the capture states."""
+
+    late_seconds: Annotated[float, About("by which time zero is late", "s", low=ANY)] = 0.0
+    stretch: Annotated[
+        tuple[float, float] | None,
+        About(
+            "x,y: the shares by which the wall is larger",
+            low=-0.5,
+            parts=("stretch_x", "stretch_y"),
+        ),
+    ] = None
+    bow: Annotated[
+        tuple[float, float] | None,
+        About("x,y: how far its edges bend forward", "m", low=ANY, parts=("bow_x", "bow_y")),
+    ] = None
+    twist: Annotated[float, About("how far its upper right corner does", "m", low=ANY)] = 0.0
+    delays_seconds: Annotated[float, About("scatter of the points' delays", "s")] = 0.0
+    gains: Annotated[float, About("scatter of the logarithms of their gains")] = 0.0
+    rig_seed: Annotated[int, About("of those two")] = 0
+
+
 class TimerOptions(NamedTuple):
     """What makes a raw recording."""
 

@@ -17,8 +17,9 @@ from slct_jax._capture.geometry import LIGHT_SPEED, SIGMA_PER_SECOND, grid_axes,
 from slct_jax._capture.subsets import subsample
 from slct_jax._results.result import Result, with_model
 from slct_jax._simulate import timer
+from slct_jax._simulate.faults import as_recorded, true_points
 from slct_jax._simulate.mesh import Mesh, read_mesh, solids
-from slct_jax._simulate.options import SimulateOptions, TimerOptions
+from slct_jax._simulate.options import FaultOptions, SimulateOptions, TimerOptions
 from slct_jax._simulate.render import STEEPEST, HeightField, Paths, binned, layer_echoes
 from slct_jax._simulate.scenes import SCENES, Drawing, Layer
 from slct_jax._simulate.solid import front, solid_echoes
@@ -29,13 +30,14 @@ _SAMPLES_APART = 0.5  # On a mesh, of the path that one echo spans: their sum is
 _MOST_DEPTHS = 256  # Of the truth's volume, which only its front view is scored by.
 
 
-@takes_options(SimulateOptions, TimerOptions)
+@takes_options(SimulateOptions, FaultOptions, TimerOptions)
 def simulate(
     scene: Any = "letter", *, albedo: ArrayLike | None = None, **options: Any
 ) -> tuple[Capture, Result]:
     """Simulates a capture by the paper's equation 1, and returns it with the truth.
 
     With a `scanner` it is a raw recording for `calibrate`, whose bins are one period of the laser.
+    With `late_seconds` and the keywords after it, the true rig differs from the stated one.
 
     Args:
         scene: "letter", "chart", "relief", "planes", "domes" or "solids"; an (x, y) depth map in
@@ -50,6 +52,8 @@ def simulate(
         ((8, 8, 512), (64, 64))
     """
     raw = {name: options.pop(name) for name in TimerOptions._fields if name in options}
+    spoilt = {name: options.pop(name) for name in FaultOptions._fields if name in options}
+    faults = make_options(FaultOptions, spoilt)
     given, timing = make_options(SimulateOptions, options), make_options(TimerOptions, raw)
     _check_timer(given, timing)
     resolution, bins, level = given.resolution, given.bins, given.photons or 1.0
@@ -67,7 +71,7 @@ def simulate(
     if timing.mirror_degrees is not None:
         sensor, scanner = timer.swept(scanner, timing.mirror_degrees, sensor.shape[:2])
         laser, blank = sensor, Capture.from_grid(blank.histograms, **geometry)
-    ends, retro = (laser.reshape(-1, 3), sensor.reshape(-1, 3)), given.material == "retro"
+    ends, retro = true_points(laser, sensor, faults), given.material == "retro"
     distance = given.distance or given.wall_size / 2
     if (mesh := _as_mesh(scene, albedo, given, distance)) is not None:
         spacing = max(_SAMPLES_APART * max(step, jitter), given.wall_size / _MOST_PATCHES)
@@ -84,12 +88,14 @@ def simulate(
         )
         echoes = layer_echoes(surfaces, *ends, retro)
         fronts = [(Layer(*(m[at, at] for m in s.layer)), s.normals()[at, at]) for s in surfaces]
+    echoes = as_recorded(echoes, len(ends[0]), faults)
     counts = _counted(echoes, step, jitter, ends[0], scanner, given, timing)
     counts = counts.reshape(*blank.sensor.shape[:2], bins)
     name = scene.name if isinstance(scene, Drawing) else "depth map" if mesh is None else "mesh"
     name = Path(scene).name if isinstance(scene, str | Path) else name
     settings = {"scene": name, "photons": math.inf} | recorded(given)
     settings |= recorded(timing) if timing != TimerOptions() else {}
+    settings |= recorded(faults) if faults != FaultOptions() else {}
     truth = _truth(fronts, x, step / 2)
     capture = dataclasses.replace(blank, histograms=counts, source=f"simulated {name}")
     return capture, with_model(dataclasses.replace(truth, settings=settings), None, given.material)

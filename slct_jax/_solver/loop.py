@@ -49,29 +49,42 @@ def run(
     if progress is None:
         return _whole(algorithm, problem, params, iterations)
     progress(0, iterations)
-    # All three compile at once, where the first one's shapes are known before it has run.
-    first = ahead(algorithm.init, (), problem, params, effort=algorithm.effort)
-    shapes = first.output or first.call(problem, params)
-    middle = ahead(
-        _piece,
-        (algorithm,),
-        problem,
-        params,
-        shapes,
-        np.int32(0),
-        effort=max(algorithm.effort, QUICK),
-    )
-    last = ahead(algorithm.finish, (), problem, params, shapes, effort=min(algorithm.effort, QUICK))
-    state = first.call(problem, params) if first.output else shapes
-    history = {name: np.zeros(iterations, np.float32) for name in algorithm.recorded}
-    length = int(np.clip(math.ceil(iterations / _LEAST_REPORTS), 1, _PIECE))
-    for done in range(0, iterations, length):
-        count = min(length, iterations - done)
-        state, piece = middle.call(problem, params, state, np.int32(count))
-        for name, values in piece.items():
-            history[name][done : done + count] = np.asarray(values)[:count]
-        progress(done + count, iterations)
-    return last.call(problem, params, state), jax.device_put(history)
+    pieces = Pieces(algorithm, problem, params)
+    state, history = pieces.advance(problem, pieces.start, iterations, progress)
+    return pieces.finish(state), history
+
+
+class Pieces:
+    """An algorithm as three programs that the host calls, so that it can report or go on."""
+
+    def __init__(self, algorithm: Algorithm, problem: Any, params: Any) -> None:
+        """Computes `start`, the first state."""
+        self._recorded, self._given = algorithm.recorded, (problem, as_float32(params))
+        # All three compile at once, where the first one's shapes are known before it has run.
+        first = ahead(algorithm.init, (), *self._given, effort=algorithm.effort)
+        shapes = first.output or first.call(*self._given)
+        most, least = max(algorithm.effort, QUICK), min(algorithm.effort, QUICK)
+        self._middle = ahead(_piece, (algorithm,), *self._given, shapes, np.int32(0), effort=most)
+        self._last = ahead(algorithm.finish, (), *self._given, shapes, effort=least)
+        self.start = first.call(*self._given) if first.output else shapes
+
+    def advance(
+        self, problem: Any, state: Any, iterations: int, progress: Progress
+    ) -> tuple[Any, History]:
+        """The state after so many more iterations, on any problem with the first one's shapes."""
+        history = {name: np.zeros(iterations, np.float32) for name in self._recorded}
+        length = int(np.clip(math.ceil(iterations / _LEAST_REPORTS), 1, _PIECE))
+        for done in range(0, iterations, length):
+            count = min(length, iterations - done)
+            state, piece = self._middle.call(problem, self._given[1], state, np.int32(count))
+            for name, values in piece.items():
+                history[name][done : done + count] = np.asarray(values)[:count]
+            progress(done + count, iterations)
+        return state, jax.device_put(history)
+
+    def finish(self, state: Any) -> Any:
+        """The algorithm's output."""
+        return self._last.call(*self._given, state)
 
 
 def as_float32(params: Any) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from slct_jax._base.errors import check_shape
-from slct_jax._capture.capture import Capture
+from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.misalignment import Misalignment
 from slct_jax._numerics.arrays import Real, Transient, Volume, matmul
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._results.result import Settings
@@ -102,6 +103,7 @@ class Problem:
             >>> problem.with_capture(slct_jax.thin(capture, 0.5)).data.shape == problem.data.shape
             True
         """
+        capture = Misalignment.from_settings(self.settings).applied(check_capture(capture))
         observation, measured = self.preprocessor.observe(capture, self.task)
         return dataclasses.replace(self, **observation, settings=self.settings | measured)
 
@@ -111,8 +113,9 @@ class Problem:
 
 def bare(problem: Problem) -> Problem:
     """What the solvers read and no more, so that captures of one shape share a compiled program."""
+    rig = None if problem.task is None else problem.rig
     unlabelled: dict[str, Any] = {"method": "", "settings": {}, "notes": ()}
-    return dataclasses.replace(problem, preprocessor=None, rig=None, **unlabelled)
+    return dataclasses.replace(problem, preprocessor=None, rig=rig, **unlabelled)
 
 
 def back_project(problem: Problem, residual: Transient) -> Volume:

@@ -14,7 +14,8 @@ from slct_jax._capture.geometry import is_flat
 from slct_jax._capture.options import checked_options
 from slct_jax._capture.subsets import subsample
 from slct_jax._grid.choices import make_choices
-from slct_jax._methods.reconstruct import reconstruct, suited_to, unused_options
+from slct_jax._methods.linear import suited_to, unused_options
+from slct_jax._methods.reconstruct import reconstruct
 from slct_jax._methods.registry import METHODS
 from slct_jax._results.result import Result
 

@@ -14,6 +14,7 @@ from slct_jax._fit.constants import SEARCH_SIDE
 from slct_jax._fit.measurement import BINS, GUARD_BINS
 from slct_jax._fit.task import task_for, useful_pooling
 from slct_jax._grid.pixels import result_axes
+from slct_jax._model.rig import Rig
 from slct_jax._numerics.arrays import on_device
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
@@ -64,9 +65,19 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
         raise InputError(f"No echo from {near:g} to {far:g} m is recorded; give another depth.")
     blank, span = _blank(seen, ranges[first:last]).rebinned(pooling), (max(near, pitch), far)
     given = given._replace(jitter_seconds=jitter / SIGMA_PER_SECOND)
-    task = task_for(capture, blank, given, (x, y), span, _SURFACE * len(x) * len(y))
+    task = task_for(
+        capture,
+        blank,
+        given,
+        (x, y),
+        span,
+        _SURFACE * len(x) * len(y),
+        np.array([x.mean(), y.mean(), np.mean(span)]),
+    )
     z = on_device(np.linspace(*span, 2 * SEARCH_SIDE))
-    return Tracker(*task.pixels, z, task, (int(first), int(last), pooling))
+    return Tracker(
+        *task.pixels, z, task, Rig.from_capture(capture), (int(first), int(last), pooling)
+    )
 
 
 def video_options(options: dict[str, Any]) -> Options:

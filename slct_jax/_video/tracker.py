@@ -11,14 +11,22 @@ from jaxtyping import Array, Bool, Float
 from slct_jax._base.errors import check_shape
 from slct_jax._fit.constants import SEARCH_EVERY
 from slct_jax._fit.corrections import Corrections
+from slct_jax._fit.equations import normal_equations
 from slct_jax._fit.gauss_newton import gauss_newton_step, moved
 from slct_jax._fit.lattice import LAYERS, Lattice, Shape, normalised, regrow
 from slct_jax._fit.measurement import BINS, Measurement
 from slct_jax._fit.misfit import Misfit
-from slct_jax._fit.readout import front_maps, in_counts, read_surface, solid_patches
+from slct_jax._fit.readout import (
+    front_maps,
+    in_counts,
+    read_surface,
+    solid_patches,
+    without_new_rim,
+)
 from slct_jax._fit.search import find_seeds
 from slct_jax._fit.task import Task
 from slct_jax._model.render import background
+from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import OPAQUE
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.projection import lift_soft
@@ -64,6 +72,7 @@ class Tracker:
     y: Float[Array, " y"]
     z: Float[Array, " z"]
     _task: Task
+    _stated: Rig
     _bins: tuple[int, int, int] = static()  # The first, one past the last, and how many are summed.
 
     @jax.jit
@@ -93,7 +102,7 @@ class Tracker:
 
     def _frame(self, histograms: Float[Array, "*points bin"]) -> Measurement:
         """The frame in photons, with its own ambient light."""
-        data, stated, (first, last, pooling) = self._task.data, self._task.stated, self._bins
+        data, stated, (first, last, pooling) = self._task.data, self._stated, self._bins
         check_shape("histograms", histograms, (*stated.gain.shape, stated.bins))
         counts = histograms.reshape(-1, stated.bins)[:, first:last].astype(np.float32)
         counts = counts.reshape(len(counts), -1, pooling).sum(axis=2) / self._task.photon
@@ -115,7 +124,7 @@ class Tracker:
         motion = aligned(data, lattice, shape, corrections, jnp.stack(velocity) * first, steps)
         velocity = tuple(jnp.where(first, motion, jnp.stack(velocity)))
         shape = shape._replace(depth=shape.depth + motion[2])
-        found = gauss_newton_step(
+        found = normal_equations(
             data,
             lattice._replace(shift=motion[:2]),
             shape,
@@ -124,9 +133,10 @@ class Tracker:
             last_group=number,
             fields=_FIELDS,
             shadows=False,
-            steps=constants.CONJUGATE_STEPS,
+            follows_photons=False,
         )
-        shape = moved(shape, found.change, task.pixels.pitch.max())
+        change, corrections = gauss_newton_step(found, corrections, constants.CONJUGATE_STEPS)
+        shape = moved(shape, change, task.pixels.pitch.max())
         shape, group = normalised(lattice, shape, constants.USUAL_COVER), data.group(number)
         table, velocity = resampled(lattice, shape, velocity, motion[:2])
 
@@ -139,7 +149,7 @@ class Tracker:
 
         cut = first & _is_gone(group, found.misfit)
         table, velocity, corrections = jax.tree.map(
-            lambda values: jnp.where(cut, 0, values), (table, velocity, found.corrections)
+            lambda values: jnp.where(cut, 0, values), (table, velocity, corrections)
         )
         lattice, shape, velocity = regrow(task.pixels, table, velocity, seeds, task.patches)
         return Track(lattice, shape, velocity, corrections, left), done + 1, searching | cut
@@ -156,9 +166,9 @@ class Tracker:
         return seeds._replace(log_albedo=seeds.log_albedo + level)
 
     def _result(self, data: Measurement, state: Track) -> Result:
-        lattice, shape = state.lattice, in_counts(state.shape, self._task.photon)
+        lattice, shape = state.lattice, in_counts(without_new_rim(state.shape), self._task.photon)
         albedo, solid = jnp.exp(shape.log_albedo), solid_patches(lattice, shape.cover)
-        surface, _ = read_surface(lattice, shape, albedo, solid, data.falloff)
+        surface = read_surface(lattice, shape, albedo, solid, data.falloff)
         light = jnp.multiply(surface.albedo, surface.cover)
         level = jnp.nan_to_num(surface.depth - self.z[0]) / (self.z[1] - self.z[0])
         return Result(
@@ -168,7 +178,7 @@ class Tracker:
             z=self.z,
             **front_maps(surface, light[0])._asdict(),
             surface=surface,
-            rig=dataclasses.replace(self._task, data=data).fitted_rig(state.corrections),
+            rig=self._task.restated(data.corrected(state.corrections), self._stated),
             method="stream",
         )
 

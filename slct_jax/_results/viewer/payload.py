@@ -10,7 +10,14 @@ import numpy as np
 
 from slct_jax._base.errors import InputError
 from slct_jax._numerics.front_surface import STEEPEST_SLOPE
-from slct_jax._results.maps import check_single, depth_limits, sd_limits, wall_extent, white_level
+from slct_jax._results.maps import (
+    check_single,
+    depth_limits,
+    finest,
+    sd_limits,
+    wall_extent,
+    white_level,
+)
 from slct_jax._results.result import Result
 
 _MOST_VOXELS = 2**23  # More would make the page slow to open, so depths are merged.
@@ -27,8 +34,7 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
         check_single(result)
         if shown and not all(np.array_equal(getattr(result, k), getattr(shown, k)) for k in "xy"):
             raise InputError("These frames have different pixels; give them as {label: result}.")
-        maps = {name: getattr(result, name) for name in ("albedo", "depth", "depth_sd")}
-        frames.append({name: _encoded(v, "<f4") for name, v in maps.items() if v is not None})
+        frames.append(_maps(result))
         notes |= dict.fromkeys(result.notes)
         if np.isfinite(result.depth).any():
             scales.append((white_level(result), *depth_limits([result])))
@@ -36,6 +42,10 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
             shown = result
     if shown is None:
         raise InputError("There are no frames to show.")
+    volume = _volume(shown) if len(frames) == 1 else None
+    if volume:
+        shown = finest(shown)
+        frames = [_maps(shown)]
     white, near, far = np.transpose(scales or [(1.0, *depth_limits([shown]))]).tolist()
     x, y = (np.asarray(axis, float) for axis in (shown.x, shown.y))
     settings = {"method": shown.method, **shown.fit, **dict(sorted(shown.settings.items()))}
@@ -51,11 +61,16 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
             "depth_sd": sd_limits(shown),
         },
         "frames": frames,
-        "volume": _volume(shown) if len(frames) == 1 else None,
+        "volume": volume,
         "doubt": str(shown.settings.get("doubt", "")),
         "notes": list(notes),
         "settings": [(name, _text(value)) for name, value in settings.items()],
     }
+
+
+def _maps(result: Result) -> dict[str, str]:
+    maps = {name: getattr(result, name) for name in ("albedo", "depth", "depth_sd")}
+    return {name: _encoded(values, "<f4") for name, values in maps.items() if values is not None}
 
 
 def _volume(result: Result) -> dict[str, Any]:
@@ -68,6 +83,8 @@ def _volume(result: Result) -> dict[str, Any]:
     volume = np.maximum(np.nan_to_num(volume, posinf=0), 0)
     top = float(volume.max())
     return {
+        "x": np.asarray(result.x, float).tolist(),
+        "y": np.asarray(result.y, float).tolist(),
         "z": z.tolist(),
         "merged": merged,
         "unit": top / _LEVELS**2,

@@ -174,10 +174,10 @@ function drawFront({ item, section, maps }) {
 }
 
 async function startSlices({ item, section }) {
-  const { z, unit, top, brightest, roots } = item.volume;
+  const { x, y, z, unit, top, brightest, roots } = item.volume;
   const [axis, slider, shown] = section.querySelectorAll(".flat :is(select, input, output)");
-  const [axes, voxels] = [[item.x, item.y, z], await inflate(roots, Uint8Array)];
-  const strides = [item.y.length * z.length, z.length, 1];
+  const [axes, voxels] = [[x, y, z], await inflate(roots, Uint8Array)];
+  const strides = [y.length * z.length, z.length, 1];
   const coloraxis = { ...colourAxis(item, "albedo"), cmin: 0, cmax: top || 1 };
   slider.oninput = () => {
     const [fixed, at] = [+axis.value, +slider.value];

@@ -1,0 +1,66 @@
+"""Joins the surface fit to a linear method: its start from one result, and its own into another."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+from slct_jax._capture.misalignment import TARGET
+from slct_jax._fit.refinement import REFINEMENT, Refined
+from slct_jax._numerics.front_surface import FrontMaps
+from slct_jax._results.result import Result
+from slct_jax._solver.loop import Algorithm, History, Scalars, run
+from slct_jax._solver.params import Params
+from slct_jax._solver.problem import Problem
+
+_LEAST_FACING = 0.1  # A start that is kept may hold steeper normals, whose slopes mean nothing.
+
+
+@functools.cache
+def refining_after(linear: Algorithm, iterations: int) -> Algorithm:
+    """The fit as an algorithm on a `Problem`. Its start is the whole of the linear method."""
+
+    def init(problem: Problem, params: Params) -> tuple[Result, Any]:
+        start, history = run(linear, dataclasses.replace(problem, task=None), params, iterations)
+        fit = REFINEMENT.init((problem.task, maps_of(start)), params)
+        return dataclasses.replace(start, history=history), fit
+
+    def step(problem: Problem, params: Params, state: Any) -> tuple[Any, Scalars]:
+        fit, history = REFINEMENT.step((problem.task, maps_of(state[0])), params, state[1])
+        return (state[0], fit), history
+
+    def finish(problem: Problem, params: Params, state: Any) -> Result:
+        found = REFINEMENT.finish((problem.task, maps_of(state[0])), params, state[1])
+        rig = problem.task.restated(found.rig, problem.rig)
+        return merged(state[0], found._replace(rig=rig), {})
+
+    return Algorithm(init, step, finish, REFINEMENT.recorded)
+
+
+def maps_of(result: Result) -> FrontMaps:
+    """What the fit starts from."""
+    return FrontMaps(result.albedo, result.depth, result.normal)
+
+
+def merged(start: Result, found: Refined, history: History) -> Result:
+    """The start with all that the fit replaces and adds."""
+    both: dict[str, Any] = {
+        "history": start.history | history,
+        "settings": start.settings | found.settings,
+    }
+    return dataclasses.replace(start, **found._asdict() | both)
+
+
+def with_rig_error(result: Result, settings: Mapping[str, Any]) -> Result:
+    """The result with the rig's share added to its error bars, if the settings give one.
+
+    An error of the rig moves the whole object in depth, and scales it about its centre. That moves
+    a sloping surface sideways past its pixel. It takes NumPy's arrays, or JAX's.
+    """
+    if result.depth_sd is None or "rig_depth_sd" not in settings:
+        return result
+    x, y = result.x[:, None] - settings[TARGET[0]], result.y - settings[TARGET[1]]
+    rise = x * result.normal[..., 0] + y * result.normal[..., 1]
+    scaled = settings["rig_scale_sd"] * rise / (-result.normal[..., 2]).clip(_LEAST_FACING)
+    variance = result.depth_sd**2 + settings["rig_depth_sd"] ** 2 + scaled**2
+    return dataclasses.replace(result, depth_sd=variance**0.5)
