@@ -12,7 +12,7 @@ from experiments._report import Panel, Row, gallery, save, scores
 from experiments._setup import QUICK_SCENE, Setup, run
 from slct_jax import Result
 
-_SCAN: dict[str, Any] = {"scan": 16, "jitter_seconds": 50e-12, "distance": 0.42}
+SCAN: dict[str, Any] = {"scan": 16, "jitter_seconds": 50e-12, "distance": 0.42}
 _LIGHT = np.array([-0.45, 0.5, -0.74])
 
 
@@ -21,12 +21,12 @@ def cases() -> dict[str, dict[str, Any]]:
     rock, rng = creation.icosphere(5), np.random.default_rng(3)
     bumps = np.sin(rock.vertices @ rng.normal(0, 3, (3, 8)) + 6 * rng.random(8)).sum(axis=1)
     rock.vertices = rock.vertices * (1 + 0.09 * bumps[:, None]) * [1, 1.2, 0.8]
-    box = _put(creation.box([0.5, 0.7, 0.4]), (0, 0, 0), (0.4, 0.6, 0.1))
-    cone = _put(creation.cone(0.25, 0.6, sections=64), (0.75, -0.3, 0), (-1.4, 0, 0))
-    near = _put(creation.capsule(1, 0.13), (0, 0, 0), (1.4, 0, 0.7))
-    far = _put(creation.capsule(1, 0.16), (0, 0, -0.4), (1.7, 0, -0.8))
-    ball = _put(creation.icosphere(4, 0.13), (-0.15, 0, 0.55))
-    plate = _put(creation.box([0.16, 0.2, 0.01]), (0.2, 0.1, 0.65), (0, 0.2, 0), grey=30)
+    box = put(creation.box([0.5, 0.7, 0.4]), (0, 0, 0), (0.4, 0.6, 0.1))
+    cone = put(creation.cone(0.25, 0.6, sections=64), (0.75, -0.3, 0), (-1.4, 0, 0))
+    near = put(creation.capsule(1, 0.13), (0, 0, 0), (1.4, 0, 0.7))
+    far = put(creation.capsule(1, 0.16), (0, 0, -0.4), (1.7, 0, -0.8))
+    ball = put(creation.icosphere(4, 0.13), (-0.15, 0, 0.55))
+    plate = put(creation.box([0.16, 0.2, 0.01]), (0.2, 0.1, 0.65), (0, 0.2, 0), grey=30)
     changes: dict[str, dict[str, Any]] = {
         "vase and ring": {},
         "rock": {"scene": rock},
@@ -37,7 +37,7 @@ def cases() -> dict[str, dict[str, Any]]:
         "fixed laser": {"laser_spot": (0.0, 0.0)},
         "retroreflective": {"material": "retro"},
     }
-    return {name: {"scene": "solids", **_SCAN, **change} for name, change in changes.items()}
+    return {name: {"scene": "solids", **SCAN, **change} for name, change in changes.items()}
 
 
 def surface_scores(result: Result, truth: Result) -> Row:
@@ -72,9 +72,10 @@ def main(setup: Setup) -> None:
     save(setup.out / "solids", rows, gallery(lines))
 
 
-def _put(
+def put(
     mesh: Any, at: tuple[float, ...], turn: tuple[float, ...] = (0, 0, 0), grey: int = 255
 ) -> Any:
+    """The mesh in one grey, turned by these angles and then moved."""
     mesh.visual.face_colors = [grey, grey, grey, 255]
     return mesh.apply_transform(trimesh.transformations.euler_matrix(*turn)).apply_translation(at)
 

@@ -10,8 +10,12 @@ import numpy as np
 
 import slct_jax
 from experiments.solids import cases, surface_scores
+from slct_jax._capture.options import Options
 from slct_jax._fit import constants, refinement
+from slct_jax._fit.task import make_task
+from slct_jax._methods.fit_stage import maps_of, merged
 from slct_jax._model import shadows
+from slct_jax._photons.histograms import clean_histograms
 from slct_jax._solver.loop import as_float32
 
 # For each part, the constants and the weights that switch it off.
@@ -39,22 +43,21 @@ def refined(given, weights, numbers):
             lambda _, old: refinement.step(given, weights, old)[0],
             refinement.init(given, weights),
         )
-        return refinement.finish(given, weights, state), {}
+        return refinement.finish(given, weights, state)
+
+
+def scores(capture, truth, start, changes, weights):
+    options = Options(jitter_seconds=start.settings["jitter_seconds"])
+    task = make_task(capture, clean_histograms(capture, options), start, options)
+    numbers = {"GAP": shadows.GAP, "SEED_DEVIATIONS": constants.SEED_DEVIATIONS} | changes
+    found = refined((task, maps_of(start)), as_float32(slct_jax.Params(**weights)), numbers)
+    return surface_scores(merged(start, found, {}), truth)
 
 
 if __name__ == "__main__":
     scenes = [slct_jax.simulate(**cases()[name]) for name in SCENES]
-    starts = [slct_jax.reconstruct(capture) for capture, _ in scenes]
-    usual = {"GAP": shadows.GAP, "SEED_DEVIATIONS": constants.SEED_DEVIATIONS}
-    for part, (changes, weights) in PARTS.items():
-
-        def run(_, given, params, *__, numbers=usual | changes):
-            return refined(given, as_float32(params), numbers)
-
-        with mock.patch("slct_jax._methods.refine.run", run):
-            rows = [
-                surface_scores(slct_jax.refine(capture, start, **weights), truth)
-                for (capture, truth), start in zip(scenes, starts, strict=True)
-            ]
+    scenes = [(capture, truth, slct_jax.reconstruct(capture)) for capture, truth in scenes]
+    for part, switches in PARTS.items():
+        rows = [scores(*scene, *switches) for scene in scenes]
         means = (f"{k} {np.mean([row[k] for row in rows]):.3f}" for k in rows[0])
         print(f"without {part}:", *means, flush=True)

@@ -101,12 +101,15 @@ def test_the_noise_is_poissons_until_stray_light_shows(measurement):
     clean, stray = noise(mean), noise(mean + 2 * (bins > 80))
     np.testing.assert_allclose(clean.rough, 1, rtol=0.15)
     assert stray.rough.max() < 1.5
+    change = np.float32(random.normal(size=mean.shape))
+    twice = stray.root(jax.vjp(stray.root, change)[1](change)[0])
+    assert relative_error(twice, stray.weighted(change)) < 1e-4
     assert stray.smooth[:4].mean() > 10 * clean.smooth[:4].mean()
 
 
 @pytest.mark.slow
 def test_the_fit_lowers_for_gpu_and_tpu_with_no_callback(small):
-    problem = slct_jax.prepare(small[0], refine=True)
+    problem = slct_jax.prepare(small[0], refine=True, autofocus=False)
     text = jax.export.export(jax.jit(slct_jax.solve), platforms=("cpu", "cuda", "tpu"))(
         problem
     ).mlir_module()
@@ -147,6 +150,16 @@ def test_solids_come_out_whole_with_their_albedo_and_honest_error_bars(solids):
     assert np.mean(np.abs(result.depth - truth.depth)[both] < 2 * result.depth_sd[both]) > 0.88
     assert np.nanmedian(result.depth_sd) < 0.3 * (result.x[1] - result.x[0])
     np.testing.assert_array_equal(np.isnan(result.depth_sd), np.isnan(result.depth))
+    assert result.settings["rig_cause"] == "none"
+
+
+@pytest.mark.slow
+def test_a_mesh_is_drawn_on_the_surfaces_finer_pixels(solids, tmp_path):
+    result = solids[3]
+    slct_jax.export(result, tmp_path / "a.ply")
+    vertices = trimesh.load(tmp_path / "a.ply").vertices
+    assert len(vertices) > 3 * np.isfinite(result.depth).sum()
+    assert np.median(vertices[:, 2]) == pytest.approx(np.nanmedian(result.depth), abs=0.005)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ _GAINS = (0.4, 1.0)
 # final estimate.
 _BIAS, _SCATTER = 0.4, 0.6
 _SETTLED = 0.25  # The search ends when its next step is under so many deviations for each fit made.
-_SUSPECT, _REFUTED = 0.5, 0.05  # Under these chances the stated rig is probed, and given up.
+_SUSPECT, _REFUTED = 0.2, 0.005  # Under these chances the stated rig is probed, and given up.
 _LEAST_OUTLINE = 0.02  # This keeps the deviations finite where no edge is in view.
 _BESIDE = 0.01  # A second target this many metres away shows how the object's size changes.
 
@@ -39,7 +39,7 @@ class Probe(NamedTuple, Generic[_Outcome]):
     Attributes:
         outcome: whatever the caller wants to keep of it.
         focus: in percent, as in `Defocus`.
-        noise: the deviation of each of its numbers, by the photons alone.
+        noise: the deviation of each of its numbers, by the fit's curvature.
         target: the centre of the surface, in metres.
         detail: the larger of a pixel and the detector's blur, in metres of path.
         outline: the share of the surface's outline that lies inside the window.
@@ -62,9 +62,9 @@ def probe_of(outcome: _Outcome, result: Result, focus: Float[np.ndarray, " 3"]) 
     )
     pitch = max(np.diff(np.asarray(axis))[0] for axis in (result.surface.x, result.surface.y))
     detail = max(float(pitch), settings["refine_jitter_seconds"] * LIGHT_SPEED)
-    return Probe(
-        outcome, focus, settings["refine_focus_sd"], centre_of(result), detail, inner / whole
-    )
+    # What the model leaves unexplained does not average out over the points, as photon noise does.
+    noise = settings["refine_focus_sd"] * max(np.asarray(result.history["refine_residual"])[-1], 1)
+    return Probe(outcome, focus, noise, centre_of(result), detail, inner / whole)
 
 
 def autofocus(

@@ -35,8 +35,8 @@ SMOOTH_DEGREE = 6  # Stray light varies over the wall like a polynomial of this 
 # The prior. Below its knee a penalty is quadratic, which lets smooth surfaces curve.
 SHAPE = 5.0  # The weight of the shape operator, for a `curvature` of 1.
 BEND = 3.5  # Its change from pixel to pixel weighs this many times as much.
-SHAPE_KNEE = 0.03  # The knee of both, in radians per pixel.
-CONVEXITY = 6.0  # The reward for bending away from the wall, as solids do towards their outline.
+SHAPE_KNEE = 0.018  # The knee of both, in radians per pixel.
+CONVEXITY = 5.0  # The reward for bending away from the wall, as solids do towards their outline.
 SLIP = 3.0  # The weight of the gap between neighbours' planes, which ties normals to depths.
 SLIP_KNEE = 0.12  # Beyond this many pixels it gives way, so that the surface can tear.
 RIM_HOLD = 0.04  # A link to an empty patch counts this much, so that a rim follows without pulling.
@@ -44,14 +44,14 @@ PERIMETER_KNEE = 0.25  # The knee of the outline's length, as a step in cover.
 FULL = 18.0  # The weight that keeps the cover at 1 inside a surface. Above 1 it counts twice more.
 ALBEDO_KNEE = 0.08  # The knee of the albedo's total variation, as a step in its logarithm.
 USUAL_EVIDENCE = 45.0  # The weights hold where a patch is worth this chi-squared, as on the solids.
-FOLLOWING = 0.12  # They follow that figure to this power,
+FOLLOWING = 0.1  # They follow that figure to this power,
 EVIDENCE_RANGE = (1e-3, 10.0)  # within this range of its usual value.
 
 # The start and the result.
 START_SHARE = 0.75  # The linear result holds about this share of the surface's light.
 START_ADVANTAGE = 1.03  # It was fitted to the left-out points too, so must win by this factor.
 NEAR_START = 2.0  # A patch within this many pixels of its depth counts as shown by it.
-SOLID = 0.41  # A patch that fills more of its pixel is reported as surface.
+SOLID = 0.43  # A patch that fills more of its pixel is reported as surface.
 ALBEDO_TV = 0.1  # This much total variation takes the noise out of the albedo, and keeps stripes.
 
 # Finer pixels.
@@ -61,5 +61,5 @@ ZOOMED_PATCHES = 1000.0  # The objects then have about this many pixels, like a 
 ZOOMS = (1.4, 3.0)  # A smaller factor gains less than it blurs, and no capture bears a larger one.
 
 # The error bars.
-SAMPLES = 3  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
+SAMPLES = 2  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
 SAMPLE_STEPS = 12  # The conjugate gradients for each. Five times as many add a fifth on solids.

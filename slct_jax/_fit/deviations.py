@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from slct_jax._fit import constants
 from slct_jax._fit.corrections import Extent
-from slct_jax._fit.equations import Equations
+from slct_jax._fit.equations import Equations, Unknowns
 from slct_jax._fit.lattice import Lattice, Shape, slip
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.proximal import safe_divide
@@ -43,13 +43,18 @@ def deviations(
 ) -> Deviations:
     """Those of the posterior, for equations with `SLACK`. The depth's has two more parts."""
 
-    def squares(seed: Array) -> tuple[Float[Array, " patch"], Scalar]:
-        right = equations.shaken(jax.random.key(seed))
-        change, shared = equations.solved(right, constants.SAMPLE_STEPS)
-        return Shape(*change).depth ** 2, jnp.mean(equations.named(shared)["focus"] ** 2)
+    numbers = equations.named(jnp.arange(len(equations.right[1]), dtype=np.float32))["focus"]
+    push = jnp.zeros_like(equations.right[1]).at[numbers.astype(np.int32)].set(1)
 
-    drawn = jax.lax.map(squares, np.arange(constants.SAMPLES, dtype=np.uint32))
-    depth, focus = (values.mean(axis=0) for values in drawn)
+    def solved(number: Array) -> Unknowns:
+        """The first side only pushes on the focus, which then gives way by its variance."""
+        patches, shared = equations.shaken(jax.random.key(number))
+        right = patches * (number > 0), jnp.where(number > 0, shared, push)
+        return equations.solved(right, constants.SAMPLE_STEPS)
+
+    changes, shared = jax.lax.map(solved, np.arange(constants.SAMPLES + 1, dtype=np.uint32))
+    depth = Shape(*jnp.mean(changes[1:] ** 2, axis=0)).depth
+    focus = jnp.sum(shared[0] * push) / push.sum()
     joined = lattice.around(solid) & lattice.linked
     depth = (depth + jnp.sum(lattice.around(depth) * joined, axis=0)) / (1 + joined.sum(axis=0))
     points = {

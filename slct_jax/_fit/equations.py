@@ -64,7 +64,7 @@ def normal_equations(
     expected: Real = 0.0,
     shadows: bool = True,
     follows_photons: bool = True,
-    slack: Real = 1.0,
+    slack: float = 1.0,
 ) -> Equations:
     """The equations of a step from this shape and these corrections.
 
@@ -115,7 +115,7 @@ def normal_equations(
     strength = (
         _strength(shape.cover, Shape(*jnp.diagonal(blocks).T).cover) if follows_photons else 1
     )
-    prior = expand_prior(lattice, shape, weights, expected, strength / slack)
+    prior = expand_prior(lattice, shape, weights, expected, strength, slack)
     right = jax.tree.map(jnp.subtract, backward(row_pull)[0], prior.gradient)
     unit = jnp.eye(len(shape), dtype=blocks.dtype)[..., None]
     damping = _damping(shape, right, lattice.pixels.pitch.max())

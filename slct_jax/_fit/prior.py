@@ -39,18 +39,21 @@ class Prior(NamedTuple):
 
 
 def expand_prior(
-    lattice: Lattice, shape: Shape, weights: Params, expected: Real, strength: Real
+    lattice: Lattice, shape: Shape, weights: Params, expected: Real, strength: Real, slack: float
 ) -> Prior:
     """The sum of `penalties`, of a price for each pixel's light, and of a reward for convexity.
 
     The price turns into a reward where surface is `expected`, from 0 to 1. So where the photons say
-    little, the outline stays near that of the linear result, and is not rounded to a blob. All but
-    the price is multiplied by `strength`.
+    little, the outline stays near that of the linear result, and is not rounded to a blob.
+
+    `strength` weighs the penalties other than the shape operator's. Its cube weighs the reward,
+    which would puff up a flat, dim letter. `slack` is a factor on the penalties' variance.
     """
     beside = lattice.around(shape)
 
     def terms(own: Shape, beside: Shape) -> list[Array]:
-        return [strength**0.5 * term for term in penalties(lattice, weights, own, beside)]
+        shaping, others = penalties(lattice, weights, own, beside)
+        return [t / slack**0.5 for t in shaping] + [t * (strength / slack) ** 0.5 for t in others]
 
     values, forward = jax.linearize(terms, shape, beside)
     transpose = jax.linear_transpose(forward, shape, beside)
@@ -72,7 +75,7 @@ def expand_prior(
     def linear(own: Shape) -> Scalar:
         # The divergence of the normals, summed over a surface, is their outflow at its edge.
         inflow = outwards(own.lean_x, own.lean_y) * _hold(lattice, shape, beside)
-        return strength * constants.CONVEXITY * inflow.sum() + jnp.sum(price * _light(own))
+        return strength**3 * constants.CONVEXITY * inflow.sum() + jnp.sum(price * _light(own))
 
     return Prior(
         gradient=jax.tree.map(jnp.add, backward(values), jax.grad(linear)(shape)),
@@ -83,8 +86,10 @@ def expand_prior(
     )
 
 
-def penalties(lattice: Lattice, weights: Params, own: Shape, beside: Shape) -> list[Array]:
-    """Terms whose half squares have the gradient of these penalties, in turn.
+def penalties(
+    lattice: Lattice, weights: Params, own: Shape, beside: Shape
+) -> tuple[list[Array], list[Array]]:
+    """Terms whose half squares have the gradient of these penalties: the first, and the others.
 
     - |S|, and |grad S|, which lets a curve go on where the light fails;
     - log(1 + slip^2), which ties the normals to the depths and gives way where the surface tears;
@@ -108,6 +113,7 @@ def penalties(lattice: Lattice, weights: Params, own: Shape, beside: Shape) -> l
             constants.BEND * stiffness * jnp.minimum(hold[::2], hold[1::2]),
             constants.SHAPE_KNEE,
         ),
+    ], [
         gap * _fixed(jnp.sqrt(2 * constants.SLIP * hold / (constants.SLIP_KNEE**2 + gap**2))),
         _norm(edge, 0, weights.perimeter_weight, constants.PERIMETER_KNEE),
         (own.cover - 1) * _fixed(jnp.sqrt(constants.FULL * (inside + 2 * (own.cover > 1)))),

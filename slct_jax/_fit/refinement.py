@@ -123,7 +123,7 @@ def _expected(given: Start, lattice: Lattice, shape: Shape) -> Float[Array, " pa
 def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     """One round: the surface grows, takes a Gauss-Newton step, and now and then looks for more."""
     task, number = given[0], fit.round % len(given[0].data.groups)
-    fit = jax.lax.cond(fit.round == constants.ZOOM_ROUND, _zoomed, lambda same: same, fit)
+    fit = jax.lax.cond(fit.round == constants.ZOOM_ROUND, lambda: _zoomed(fit), lambda: fit)
     lattice, shape, last_step = regrow(
         fit.pixels, fit.table, fit.last_step, fit.seeds, task.patches
     )

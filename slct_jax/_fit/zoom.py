@@ -5,7 +5,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from slct_jax._fit import constants
 from slct_jax._fit.lattice import LAYERS, Pixels, Shape
@@ -13,6 +13,7 @@ from slct_jax._numerics.arrays import weighted_sum
 from slct_jax._numerics.proximal import safe_divide
 
 _Tree = TypeVar("_Tree")
+_SCRAP = 0.08  # A scrap holds at most this share of the surface.
 
 
 def regridded(table: Shape, carried: _Tree, old: Pixels, new: Pixels) -> tuple[Shape, _Tree]:
@@ -67,7 +68,7 @@ def zoomed(pixels: Pixels, table: Shape) -> Pixels:
     """As many pixels over just the part that holds surface, or the same if little is gained."""
     solid = table.cover > constants.SOLID
     filled = solid.any(axis=0).reshape(len(pixels.x), -1)
-    spans = [_span(axis, filled.any(axis=1 - k)) for k, axis in enumerate(pixels)]
+    spans = [_span(axis, filled.sum(axis=1 - k)) for k, axis in enumerate(pixels)]
     shares = [high - low for low, high in spans]
     least, most = constants.ZOOMS
     share = jnp.stack([*shares, jnp.sqrt(solid.sum() / constants.ZOOMED_PATCHES), 1 / most]).max()
@@ -80,8 +81,16 @@ def zoomed(pixels: Pixels, table: Shape) -> Pixels:
     return Pixels(*map(finer, pixels, spans))
 
 
-def _span(axis: Float[Array, " n"], used: Bool[Array, " n"]) -> Float[Array, " 2"]:
-    """The first and last used pixel with a margin, as shares of the axis."""
-    first, last = used.argmax(), len(axis) - 1 - used[::-1].argmax()
-    ends = jnp.stack([first - constants.ZOOM_MARGIN, last + constants.ZOOM_MARGIN])
+def _span(axis: Float[Array, " n"], solid: Int[Array, " n"]) -> Float[Array, " 2"]:
+    """The first and last line with solid pixels, and a margin, as shares of the axis.
+
+    A scrap at the window's edge only stands in for light from beyond it, such as the floor's.
+    """
+
+    def first(counts: Int[Array, " n"]) -> Int[Array, ""]:
+        scrap = counts * jnp.cumprod(counts + jnp.roll(counts, -1) + jnp.roll(counts, -2) > 0)
+        return jnp.argmax(counts - scrap * (scrap.sum() < _SCRAP * counts.sum()) > 0)
+
+    margin = constants.ZOOM_MARGIN
+    ends = jnp.stack([first(solid) - margin, len(axis) - 1 - first(solid[::-1]) + margin])
     return jnp.clip(ends.astype(axis.dtype) / (len(axis) - 1), 0, 1)

@@ -166,7 +166,11 @@ def _draw_panel(axes: Axes, result: ResultLike, name: str, depths: tuple[float, 
         colour = np.clip((normal * [1, 1, -1] + 1) / 2, 0, 1)
         return show_map(axes, result, np.where(there[..., None], colour, 1.0), "viridis")
     if name == "depth_sd":
-        image = show_map(axes, result, 1e3 * np.asarray(result.depth_sd), "magma")
+        whole = float(result.settings.get("rig_depth_sd", 0))
+        own = np.sqrt(np.maximum(np.asarray(result.depth_sd) ** 2 - whole**2, 1e-12))
+        image = show_map(axes, result, 1e3 * own, "magma")
+        text = f"and ± {1e3 * whole:.1f} mm as a whole" * (whole > 0)
+        axes.text(0.5, 0.02, text, fontsize=8, ha="center", transform=axes.transAxes)
         least, most = sd_limits(result)
         image.set_norm(LogNorm(1e3 * least, 1e3 * most))
         return image

@@ -40,8 +40,8 @@ class Params(NamedTuple):
     faintest: Annotated[
         Real, About("share of the brightest albedo that is surface; 0 finds it")
     ] = 0.0
-    perimeter_weight: Annotated[Real, About("refinement: nats for a pixel of outline")] = 4.5
-    area_weight: Annotated[Real, About("refinement: nats for a pixel beyond the start")] = 0.9
+    perimeter_weight: Annotated[Real, About("refinement: nats for a pixel of outline")] = 6.0
+    area_weight: Annotated[Real, About("refinement: nats for a pixel beyond the start")] = 1.2
     albedo_tv_weight: Annotated[Real, About("refinement: nats for a step in log albedo")] = 40.0
 
 
