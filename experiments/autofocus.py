@@ -46,9 +46,11 @@ def solids() -> list[Any]:
 
 def spoilt(setting: str, value: float) -> dict[str, Any]:
     """The keywords of `simulate` that make this setting's true value."""
-    pairs = {"stretch": (value, value)}, {"bow": (value, value / 2), "twist": value / 3}
-    name = setting.removeprefix("rig_")
-    return dict(zip(("stretch_x", "bow_x"), pairs, strict=True)).get(name, {name: value})
+    if setting == "rig_stretch_x":
+        return {"stretch": (value, value)}
+    if setting == "rig_bow_x":
+        return {"bow": (value, value / 2), "twist": value / 3}
+    return {setting.removeprefix("rig_"): value}
 
 
 def main(setup: Setup) -> None:
@@ -65,7 +67,7 @@ def main(setup: Setup) -> None:
         for value in fault.values:
             scene = {"scan": 8, **QUICK_SCENE} if setup.quick else next(scenes)
             capture, truth = slct_jax.simulate(**scene, **spoilt(fault.setting, value * fault.unit))
-            spans = {"x": truth.x[[0, -1]], "y": truth.y[[0, -1]]}
+            spans: dict[str, Any] = {"x": truth.x[[0, -1]], "y": truth.y[[0, -1]]}
             for trust in (None, fault.trust):
                 result = slct_jax.reconstruct(capture, refine=True, trust=trust, **spans)
                 found, sd = (

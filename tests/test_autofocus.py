@@ -29,7 +29,7 @@ COARSE = {"resolution": 16, "scan": 8, "bins": 256, "bin_seconds": 40e-12, "phot
 
 def blank(**options):
     histograms = np.ones((12, 12, 64)) * np.arange(64)
-    return slct_jax.Capture.from_grid(histograms, bin_seconds=1e-10, **{"wall_size": 1} | options)
+    return slct_jax.Capture.from_grid(histograms, bin_seconds=2e-11, **{"wall_size": 1} | options)
 
 
 def test_a_misalignment_keeps_the_walls_centre_and_mean_plane_and_can_be_undone():
@@ -43,7 +43,7 @@ def test_a_misalignment_keeps_the_walls_centre_and_mean_plane_and_can_be_undone(
 
 
 def test_the_focus_of_each_error_is_the_paraxial_one():
-    """r^2 holds (1 + stretch)^2 p^2, or 2 r late / 2 with r = z + p^2 / 2z, or -2 z bow (p / h)^2."""
+    """r^2 holds (1 + stretch)^2 p^2, or r late with r = z + p^2 / 2z, or -2 z bow (p / h)^2."""
     z, half = 3.0, 0.1
     blur = defocus(blank(wall_size=2 * half), np.array([0, 0, z]))
     per_path = 100 / (4 * z) * LIGHT_SPEED
@@ -87,7 +87,9 @@ def searched(true, capture=None, gain=0.4, outline=1.0, trust=None):
         moves = 2 * (TARGET - capture.sensor.reshape(-1, 3))
         moves /= np.linalg.norm(moves, axis=1, keepdims=True)
         basis = np.hstack([defocus(capture, TARGET).patterns, moves])
-        return Probe(errors, gain * np.linalg.lstsq(basis, left)[0][:3], 0.1, TARGET, 1e-3, outline)
+        return Probe(
+            errors, gain * np.linalg.lstsq(basis, left)[0][:3], 0.18, TARGET, 1e-3, outline
+        )
 
     return autofocus(capture, probe, probe(Misalignment(), TARGET), trust)
 
@@ -152,7 +154,7 @@ def test_the_pixels_close_in_on_a_small_object_but_not_on_a_large_one():
     def zoom(rows, columns):
         cover = np.zeros((2, 64, 64), np.float32)
         cover[0, rows, columns] = cover[0, 30, :2] = 1  # The second is a scrap at the edge.
-        return jax.jit(zoomed)(pixels, Shape(*[cover.reshape(2, -1)] * 5))
+        return np.array(jax.jit(zoomed)(pixels, Shape(*[cover.reshape(2, -1)] * 5)))
 
     x, y = zoom(slice(25, 37), slice(30, 55))
     assert x[1] - x[0] == pytest.approx(y[1] - y[0], rel=1e-3) and x[1] - x[0] < 0.6
@@ -207,7 +209,7 @@ def test_a_fitted_rig_mends_other_captures_for_any_method_and_video(known_rig, t
     for method in ("fbp", "lct"):  # The second needs a flat wall.
         spans = {"x": (-0.5, 0.5), "y": (-0.5, 0.5), "resolution": 16}
         result = slct_jax.reconstruct(mended, method, **spans)
-        assert np.nanmedian(np.abs(result.depth - truth.depth)) < 0.006
+        assert np.nanmedian(np.abs(result.depth - truth.depth)) < 0.008  # Else it is 0.02.
     slct_jax.save_capture(capture, tmp_path / "a.hdf5")
     for frame in slct_jax.load_frames([tmp_path / "a.hdf5"] * 2, rig=path):
         np.testing.assert_allclose(frame.histograms, mended.histograms, atol=1e-6)

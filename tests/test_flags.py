@@ -53,6 +53,9 @@ ELSEWHERE = {
     "iterations",
     "tune",
     "shard",
+    "autofocus",
+    "trust",
+    "rig",
 }  # Each has a test of its own.
 OTHER_VALUE = {"faintest": 0.9, "snr": 3.0, "wavelength": 0.5, "likelihood": "poisson"}
 

@@ -125,6 +125,9 @@ def _report(
     here, there = (
         defocus(stated, target + offset, errors).shift for offset in (0, np.array([_BESIDE, 0, 0]))
     )
+    # No stated time zero is surer than the bins that it is counted in.
+    rounding = np.diag(Misalignment(stated.bin_seconds / 2)) ** 2
+    faults = {k: f._replace(covariance=f.covariance + rounding) for k, f in faults.items()}
     ways = dict(zip(errors._fields, np.eye(len(errors)), strict=True))
     ways |= {"depth": here[2], "scale": (there - here)[0] / _BESIDE}
     return (

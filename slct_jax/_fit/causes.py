@@ -88,7 +88,7 @@ def deviation(
         [(f.chance, way @ (f.mean - taken), way @ f.covariance @ way) for f in faults.values()]
     )
     width = np.sqrt(np.maximum(variance, 0))
-    reach = np.max(np.abs(offset) + 3 * width) * np.append(0, np.geomspace(1e-3, 1, 400))[:, None]
+    reach = np.max(np.abs(offset) + 3 * width) * np.append(0, np.geomspace(1e-3, 1.1, 400))[:, None]
     width += 1e-9 * reach[-1] + 1e-300
     inside = (ndtr((reach - offset) / width) - ndtr((-reach - offset) / width)) @ chance
     return float(reach[np.argmax(inside >= _WITHIN), 0] / 2)

@@ -42,7 +42,6 @@ def deviations(
     equations: Equations, lattice: Lattice, shape: Shape, solid: Bool[Array, " patch"], wall: Extent
 ) -> Deviations:
     """Those of the posterior, for equations with `SLACK`. The depth's has two more parts."""
-
     numbers = equations.named(jnp.arange(len(equations.right[1]), dtype=np.float32))["focus"]
     push = jnp.zeros_like(equations.right[1]).at[numbers.astype(np.int32)].set(1)
 

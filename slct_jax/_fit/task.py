@@ -116,7 +116,7 @@ def make_task(
     axes = tuple(np.linspace(a[0], a[-1], round((len(a) - 1) * finer) + 1) for a in (x, y))
     patches = max(finer**2 * (len(i) + _ROOM * depth.size), _ZOOMED_ROOM * constants.ZOOMED_PATCHES)
     span = near, np.nanmax(depth) + beyond
-    task = task_for(capture, window, options, axes, span, patches, centre_of(start))
+    task = task_for(capture, window, options, axes, span, round_up(patches, 1024), centre_of(start))
     held = {"focus": np.True_, "delay_mm": np.bool_(not options.autofocus)}
     return dataclasses.replace(
         task,
