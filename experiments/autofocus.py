@@ -26,22 +26,23 @@ class Fault(NamedTuple):
 
 
 FAULTS = {
-    "time zero, ps": Fault((-300, 0, 80, 170, 600), 1e-12, "rig_late_seconds", "wall"),
-    "size, %": Fault((-12, -3, 7, 20), 0.01, "rig_stretch_x", "time"),
+    "time zero, ps": Fault((-300, 0, 170, 170, 450), 1e-12, "rig_late_seconds", "wall"),
+    "size, %": Fault((-7, -3, 7, 12), 0.01, "rig_stretch_x", "time"),
     "bow, mm": Fault((-45, -15, 25), 1e-3, "rig_bow_x"),
-    "delays, ps": Fault((10, 40, 100), 1e-12, "rig_delays_seconds"),
+    "delays, ps": Fault((10, 50, 100), 1e-12, "rig_delays_seconds"),
     "gains, %": Fault((10, 50), 0.01, "rig_gains"),
 }
 
 
-def solids() -> list[Any]:
-    """A mushroom, and a ring beside a lump."""
+def solids() -> dict[str, Any]:
+    """One that is smooth all over, and one with bumps and a hole."""
     cap, lump = creation.icosphere(4, 0.5), creation.icosphere(4, 0.33)
     cap.vertices = cap.vertices * [1, 0.45, 0.8]
     lump.vertices = lump.vertices * (1 + 0.15 * np.sin(11 * lump.vertices[:, [1, 2, 0]]))
     stem = put(creation.capsule(0.55, 0.14), (0.05, -0.45, 0), (1.5, 0, 0.2))
     ring = put(creation.torus(0.3, 0.1), (0.55, 0.45, -0.2), (0.3, -0.3, 0))
-    return [put(cap, (0, 0, 0), (0.2, 0, 0.15)) + stem, put(lump, (0, 0, 0)) + ring]
+    mushroom = put(cap, (0, 0, 0), (0.2, 0, 0.15)) + stem
+    return {"mushroom": mushroom, "lump and ring": put(lump, (0, 0, 0)) + ring}
 
 
 def spoilt(setting: str, value: float) -> dict[str, Any]:
@@ -57,7 +58,7 @@ def main(setup: Setup) -> None:
     """A fault that is put down to another cause is run again with `trust`."""
     if setup.path is not None:
         raise slct_jax.InputError("This experiment needs the truth; leave out --capture.")
-    scenes = itertools.cycle({"scene": mesh, **SCAN} for mesh in solids())
+    scenes = itertools.cycle(solids().items())
     faults = {"delays, ps": FAULTS["delays, ps"]._replace(values=(40,))} if setup.quick else FAULTS
     rows: list[Row] = []
     figure = Figure(figsize=(3 * len(faults), 3.2), layout="constrained")
@@ -65,7 +66,8 @@ def main(setup: Setup) -> None:
         np.ravel(figure.subplots(1, len(faults))), faults.items(), strict=True
     ):
         for value in fault.values:
-            scene = {"scan": 8, **QUICK_SCENE} if setup.quick else next(scenes)
+            solid, mesh = next(scenes)
+            scene = {"scan": 8, **QUICK_SCENE} if setup.quick else {"scene": mesh, **SCAN}
             capture, truth = slct_jax.simulate(**scene, **spoilt(fault.setting, value * fault.unit))
             spans: dict[str, Any] = {"x": truth.x[[0, -1]], "y": truth.y[[0, -1]]}
             for trust in (None, fault.trust):
@@ -75,7 +77,13 @@ def main(setup: Setup) -> None:
                 )
                 axes.errorbar(value, found, 2 * sd, fmt="sC1" if trust else "oC0", capsize=3)
                 cause = result.settings["rig_cause"]
-                row: Row = {"fault": name, "true": value, "trust": trust or "", "cause": cause}
+                row: Row = {
+                    "fault": name,
+                    "true": value,
+                    "solid": solid,
+                    "trust": trust or "",
+                    "cause": cause,
+                }
                 rows.append(row | {"found": found, "sd": sd} | surface_scores(result, truth))
                 if found or cause == "none" or fault.trust is None:
                     break

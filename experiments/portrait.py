@@ -18,13 +18,18 @@ def main(setup: Setup) -> None:
     capture, truth = setup.capture("solids", scan=setup.scans(16)[0])
     start = slct_jax.reconstruct(capture, **setup.options)
     result = slct_jax.refine(capture, start)
-    found = np.isfinite(result.depth)
+    surface = result.surface
+    assert surface is not None
+    found = np.asarray(surface.cover)[0] > 0.5
     nearest = tuple(distance_transform_edt(~found, return_distances=False, return_indices=True))
-    maps = [*np.meshgrid(result.x, result.y, indexing="ij"), np.asarray(result.depth)[nearest]]
-    maps += list(np.moveaxis(np.asarray(result.normal)[nearest], -1, 0))
+    maps = [
+        *np.meshgrid(surface.x, surface.y, indexing="ij"),
+        np.asarray(surface.depth)[0][nearest],
+    ]
+    maps += list(np.moveaxis(np.asarray(surface.normal)[0][nearest], -1, 0))
     fine = np.stack([zoom(values, _FINER, order=1) for values in maps])
     shown = gaussian_filter(zoom(found.astype(float), _FINER, order=1), _FINER / 2) > 0.5
-    pitch = float(result.x[1] - result.x[0])
+    pitch = float(surface.x[1] - surface.x[0])
     shown &= np.hypot(*np.gradient(fine[2], pitch / _FINER)) < 4  # Not across a jump.
     points, normals = np.split(fine[:, shown].T, 2, axis=1)
     points -= (points.min(axis=0) + points.max(axis=0)) / 2

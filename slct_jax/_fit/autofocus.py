@@ -28,7 +28,7 @@ _GAINS = (0.4, 1.0)
 # final estimate.
 _BIAS, _SCATTER = 0.4, 0.6
 _SETTLED = 0.25  # The search ends when its next step is under so many deviations for each fit made.
-_SUSPECT, _REFUTED = 0.2, 0.005  # Under these chances the stated rig is probed, and given up.
+_SUSPECT, _REFUTED = 0.5, 0.005  # Under these chances the stated rig is probed, and given up.
 _LEAST_OUTLINE = 0.02  # This keeps the deviations finite where no edge is in view.
 _BESIDE = 0.01  # A second target this many metres away shows how the object's size changes.
 
