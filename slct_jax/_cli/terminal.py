@@ -117,9 +117,9 @@ def report_result(result: "Result", capture: Capture) -> None:
             f"{settings['refine_held_out']:.2f} of the start's",
         )
     if "rig_depth_sd" in settings:
-        agrees = "the echoes agree with the stated time zero and wall; "
+        kept = "time zero and the wall stay as stated; "
         say(
             "rig",
-            agrees * (settings.get("rig_cause") == "none")
+            kept * (settings.get("rig_cause") == "none")
             + f"{settings['rig_depth_sd'] * 1e3:.2g} mm of the depth sd moves the whole object",
         )

@@ -7,6 +7,11 @@ from typing import Any
 from slct_jax._results.maps import WALL
 
 _SHOWN = 2.0  # A scatter is named if it exceeds so many deviations of one point's value.
+_DOUBTED = 0.5  # A stated rig that is less likely than this is remarked on.
+_UNPROVEN = (
+    "The echoes suggest an error in time zero or the wall, but do not prove it. The rig stays as "
+    "stated, and the error bars allow for that error."
+)
 _OTHERS = {
     "time": "A wall of another size or shape would blur the object alike; if time zero is known "
     "to be right, add --trust=time.",
@@ -50,6 +55,8 @@ def rig_notes(settings: Mapping[str, Any]) -> list[str]:
         )
     if notes:
         notes[0] += f" The result is corrected for that. {_OTHERS[settings['rig_cause']]}"
+    elif settings.get("rig_cause_chance", 1) < _DOUBTED:
+        notes.append(_UNPROVEN)
     for name, word, unit, scale in (
         ("delays_seconds", "delays", "ps", 1e12),
         ("gains", "gains", "%", 100),
