@@ -264,5 +264,7 @@ def test_a_late_time_zero_is_mended_from_any_start_and_for_solve():
     result = slct_jax.refine(capture, slct_jax.reconstruct(capture), trust="wall")
     assert np.mean(result.rig.delay) == pytest.approx(400e-12, abs=80e-12)
     assert np.nanmedian(np.abs(result.depth - truth.depth)) < 0.012
+    again = slct_jax.refine(capture, result, autofocus=False)
+    assert "rig_cause" not in again.settings and "Time zero" not in str(again.notes)
     problem = slct_jax.prepare(capture, refine=True, trust="wall").with_capture(capture)
     assert problem.settings["rig_late_seconds"] == pytest.approx(400e-12, abs=80e-12)

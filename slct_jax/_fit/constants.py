@@ -62,4 +62,4 @@ ZOOMS = (1.4, 3.0)  # A smaller factor gains less than it blurs, and no capture 
 
 # The error bars.
 SAMPLES = 2  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
-SAMPLE_STEPS = 12  # The conjugate gradients for each. Five times as many add a fifth on solids.
+SAMPLE_STEPS = 12  # The conjugate gradients for each. Three times as many add a twentieth.

@@ -16,8 +16,8 @@ from slct_jax._capture.options import Options, checked_options
 from slct_jax._fit.task import make_task
 from slct_jax._grid.choices import make_choices
 from slct_jax._grid.diagnosis import diagnosed
+from slct_jax._methods.attempts import linear_start, refined
 from slct_jax._methods.linear import Plan
-from slct_jax._methods.refine import linear_start, refined
 from slct_jax._methods.solve import FORMS, solve
 from slct_jax._problems.exact import exact_problem
 from slct_jax._problems.light_cone import light_cone_problem
