@@ -20,16 +20,19 @@ from slct_jax._results.result import Result
 
 _Outcome = TypeVar("_Outcome")
 
-_MOST_FITS = 7
+_MOST_FITS = 8
 # A probe finds about the first share of a true error on bright solids, and all of it if it is dim.
 _GAINS = (0.4, 1.0)
 # The prior rounds sharp edges, as a late time zero would. On solids that passes for a path of this
 # many times the finest detail in a probe. The second figure is the scatter that this leaves in the
 # final estimate.
 _BIAS, _SCATTER = 0.4, 0.6
+_APERTURE = 0.12  # There, a late time zero left delays of this share of itself over the wall.
+# A blurred surface shows the focus only to this share. Taken as exact, it would pass for a twist.
+_ROUGH = 0.3
 _SETTLED = 0.25  # The search ends when its next step is under so many deviations for each fit made.
 _SUSPECT, _REFUTED = 0.5, 0.005  # Under these chances the stated rig is probed, and given up.
-_LEAST_OUTLINE = 0.02  # This keeps the deviations finite where no edge is in view.
+_LEAST_SHARE = 0.02  # This keeps the deviations finite with no aperture, or no edge in view.
 _BESIDE = 0.01  # A second target this many metres away shows how the object's size changes.
 
 
@@ -90,8 +93,11 @@ def autofocus(
             step = blur.focus @ np.subtract(errors, last[0])
             seen = (last[1] - left) @ step / (step @ step + noise)
             gain = float(np.clip(seen, *_GAINS))
-        faults = weighed(usual, blur.focus, blur.focus @ errors + left / gain, noise * np.eye(3))
-        likeliest = max(faults, key=lambda name: faults[name].chance * (name != NONE))
+        focus, unsure = blur.focus @ errors + left / gain, np.sum((_ROUGH * left / gain) ** 2)
+        faults, rough = (
+            weighed(usual, blur.focus, focus, v * np.eye(3)) for v in (noise, noise + unsure)
+        )
+        likeliest = max(rough, key=lambda name: rough[name].chance * (name != NONE))
         wanted = Misalignment(*faults[likeliest].mean)
         step = blur.focus @ np.subtract(wanted, errors)
         settled = likeliest == cause and step @ step < (_SETTLED * fits) ** 2 * noise
@@ -108,11 +114,13 @@ def autofocus(
 def _measured(probe: Probe[Any], blur: Defocus) -> tuple[Float[np.ndarray, " 3"], float]:
     """The probe's focus less its bias, and the variance of each number of the true focus.
 
-    Only edges and creases show the focus. A surface that fills the window has none in view.
+    Only edges and creases show the focus, and less so from a narrow range of angles. A surface that
+    fills the window has none in view.
     """
     late = blur.focus[:, 0] * probe.detail / LIGHT_SPEED
-    scatter = np.hypot(_SCATTER * np.abs(late[:2]).mean(), probe.noise / _GAINS[0])
-    return probe.focus - _BIAS * late, float(scatter / max(probe.outline, _LEAST_OUTLINE)) ** 2
+    aperture = max(np.std(blur.patterns @ late) / probe.detail / _APERTURE, _LEAST_SHARE)
+    scatter = np.hypot(_SCATTER * np.abs(late[:2]).mean() / aperture, probe.noise / _GAINS[0])
+    return probe.focus - _BIAS * late, float(scatter / max(probe.outline, _LEAST_SHARE)) ** 2
 
 
 def _report(

@@ -12,7 +12,7 @@ MOMENTUM = 0.5  # This share of a patch's last step is repeated, which speeds up
 LONGEST_STEP = 0.6  # In one round a patch moves at most so many pixels, and turns so many radians.
 DAMPING = 0.12  # Twice the cost of a step of that length. It holds patches that no photon shows.
 BARRIER = 1.7  # A falling cover loses at most one over this share of itself in a round.
-NORMALISING = 0.25  # Each round moves the cover this share of the way to a full pixel.
+NORMALISING = 0.35  # Each round moves the cover this share of the way to a full pixel.
 SPECK = 8.0  # A surface with fewer full pixels than this is too small to have its own albedo.
 POINT_SHARE = 0.5  # This share of the points' scatter is put down to the rig, not the scene.
 
