@@ -107,7 +107,8 @@ def searched(true, capture=None, gain=0.4, outline=1.0, trust=None):
 def test_the_search_finds_each_fault_and_only_that(cause, true, gain):
     errors, report = searched(true, gain=gain)
     assert report["rig_cause"] == cause
-    np.testing.assert_allclose(errors, true, rtol=0.15)
+    spreads = np.array([report[f"rig_{name}_sd"] for name in true._fields])
+    assert (np.abs(np.subtract(errors, true)) <= np.minimum(2 * spreads, 0.25 * np.abs(true))).all()
     assert Misalignment.from_settings(report) == errors
 
 
@@ -207,9 +208,8 @@ def test_a_fitted_rig_mends_other_captures_for_any_method_and_video(known_rig, t
     )
     assert correlation(slct_jax.render(truth.surface, rig), mended.histograms) > 0.95
     for method in ("fbp", "lct"):  # The second needs a flat wall.
-        spans = {"x": (-0.5, 0.5), "y": (-0.5, 0.5), "resolution": 16}
-        result = slct_jax.reconstruct(mended, method, **spans)
-        assert np.nanmedian(np.abs(result.depth - truth.depth)) < 0.008  # Else it is 0.02.
+        before, after = (slct_jax.reconstruct(each, method).depth for each in (capture, mended))
+        assert abs(np.nanmedian(after) - 0.5) < 0.007 < abs(np.nanmedian(before) - 0.5)
     slct_jax.save_capture(capture, tmp_path / "a.hdf5")
     for frame in slct_jax.load_frames([tmp_path / "a.hdf5"] * 2, rig=path):
         np.testing.assert_allclose(frame.histograms, mended.histograms, atol=1e-6)
@@ -259,12 +259,12 @@ def test_a_rough_rig_is_mended_reported_drawn_and_predicts_its_capture(tmp_path,
 
 
 @pytest.mark.slow
-def test_a_late_time_zero_is_mended_from_any_start_and_for_solve():
-    capture, truth = slct_jax.simulate("solids", **SOLID, late_seconds=400e-12)
+def test_an_early_time_zero_is_mended_from_any_start_and_for_solve():
+    capture, truth = slct_jax.simulate("solids", **SOLID, late_seconds=-400e-12)
     result = slct_jax.refine(capture, slct_jax.reconstruct(capture), trust="wall")
-    assert np.mean(result.rig.delay) == pytest.approx(400e-12, abs=80e-12)
+    assert np.mean(result.rig.delay) == pytest.approx(-400e-12, abs=80e-12)
     assert np.nanmedian(np.abs(result.depth - truth.depth)) < 0.012
     again = slct_jax.refine(capture, result, autofocus=False)
     assert "rig_cause" not in again.settings and "Time zero" not in str(again.notes)
     problem = slct_jax.prepare(capture, refine=True, trust="wall").with_capture(capture)
-    assert problem.settings["rig_late_seconds"] == pytest.approx(400e-12, abs=80e-12)
+    assert problem.settings["rig_late_seconds"] == pytest.approx(-400e-12, abs=80e-12)

@@ -147,8 +147,9 @@ def test_solids_come_out_whole_with_their_albedo_and_honest_error_bars(solids):
     both = np.isfinite(result.depth + truth.depth)
     ratio = np.asarray(result.albedo)[both] / truth.albedo[both]
     assert np.abs(ratio / np.median(ratio) - 1).mean() < 0.15
-    assert np.mean(np.abs(result.depth - truth.depth)[both] < 2 * result.depth_sd[both]) > 0.88
-    assert np.nanmedian(result.depth_sd) < 0.3 * (result.x[1] - result.x[0])
+    shape_sd = np.sqrt(np.asarray(result.depth_sd) ** 2 - result.settings["rig_depth_sd"] ** 2)
+    assert np.mean(np.abs(result.depth - truth.depth)[both] < 2 * shape_sd[both]) > 0.88
+    assert np.nanmedian(shape_sd) < 0.3 * (result.x[1] - result.x[0])
     np.testing.assert_array_equal(np.isnan(result.depth_sd), np.isnan(result.depth))
     assert result.settings["rig_cause"] == "none"
 
@@ -164,10 +165,10 @@ def test_a_mesh_is_drawn_on_the_surfaces_finer_pixels(solids, tmp_path):
 
 @pytest.mark.slow
 def test_the_start_is_kept_if_it_predicts_left_out_points_better(solids):
-    """So high a price of area leaves no surface at all."""
+    """So high a price of outline leaves no surface to speak of."""
     capture, _, start, _ = solids
     with pytest.warns(InputWarning, match="start is kept"):
-        kept = slct_jax.refine(capture, start, area_weight=1e5)
+        kept = slct_jax.refine(capture, start, perimeter_weight=1e5)
     assert not kept.settings["refined"]
     np.testing.assert_array_equal(kept.depth, start.depth)
     np.testing.assert_array_equal(np.isnan(kept.depth_sd), np.isnan(start.depth))

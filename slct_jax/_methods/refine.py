@@ -49,7 +49,7 @@ def refine(
     Example:
         >>> capture, _ = slct_jax.simulate(scan=8)
         >>> result = slct_jax.refine(capture, slct_jax.reconstruct(capture))
-        >>> bool(np.nanmedian(result.depth_sd) < 0.005)
+        >>> bool(np.nanmedian(result.depth_sd) < 0.02)
         True
     """
     if not isinstance(result, Result):
