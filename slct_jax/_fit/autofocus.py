@@ -28,8 +28,9 @@ _GAINS = (0.4, 1.0)
 # final estimate.
 _BIAS, _SCATTER = 0.4, 0.6
 _APERTURE = 0.12  # There, a late time zero left delays of this share of itself over the wall.
-# A blurred surface shows the focus only to this share. Taken as exact, it would pass for a twist.
-_ROUGH = 0.3
+# A surface that is out of focus shows each number only to this share of that blur. Taken as exact,
+# its errors would pass for a twist, and the next surface would bend itself to fit that twist.
+_ROUGH = 0.6
 _SETTLED = 0.25  # The search ends when its next step is under so many deviations for each fit made.
 _SUSPECT, _REFUTED = 0.5, 0.005  # Under these chances the stated rig is probed, and given up.
 _LEAST_SHARE = 0.02  # This keeps the deviations finite with no aperture, or no edge in view.
@@ -93,7 +94,7 @@ def autofocus(
             step = blur.focus @ np.subtract(errors, last[0])
             seen = (last[1] - left) @ step / (step @ step + noise)
             gain = float(np.clip(seen, *_GAINS))
-        focus, unsure = blur.focus @ errors + left / gain, np.sum((_ROUGH * left / gain) ** 2)
+        focus, unsure = blur.focus @ errors + left / gain, (_ROUGH * left[:2].mean() / gain) ** 2
         faults, rough = (
             weighed(usual, blur.focus, focus, v * np.eye(3)) for v in (noise, noise + unsure)
         )
