@@ -68,7 +68,10 @@ class _Store:
     ) -> Program:
         from jax.experimental.serialize_executable import serialize
 
-        lowered = jax.jit(functools.partial(function, *static)).lower(*arguments)
+        # A name of its own keeps JAX's cache from answering with a program that cannot be stored.
+        bound = functools.partial(function, *static)
+        vars(bound)["__name__"] = path.name.replace("-", "_")
+        lowered = jax.jit(bound).lower(*arguments)
 
         def work() -> Any:
             with self._bypassing_jax_cache():
@@ -84,7 +87,7 @@ class _Store:
 
     @contextlib.contextmanager
     def _bypassing_jax_cache(self) -> Iterator[None]:
-        """A program that came from there could not be stored again."""
+        """Keeps it from writing a second copy, which a later command would then be given."""
         with self.lock:
             self.compiling += 1
             jax.config.update(_LEAST_TIME, float("inf"))
