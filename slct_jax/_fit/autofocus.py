@@ -98,10 +98,11 @@ def autofocus(
         faults, rough = (
             weighed(usual, blur.focus, focus, v * np.eye(3)) for v in (noise, noise + unsure)
         )
-        likeliest = max(rough, key=lambda name: rough[name].chance * (name != NONE))
-        wanted = Misalignment(*faults[likeliest].mean)
-        step = blur.focus @ np.subtract(wanted, errors)
-        settled = likeliest == cause and step @ step < (_SETTLED * fits) ** 2 * noise
+        steps = {name: blur.focus @ (fault.mean - errors) for name, fault in faults.items()}
+        reached = cause != NONE and steps[cause] @ steps[cause] < (_SETTLED * fits) ** 2 * noise
+        judged = faults if reached else rough
+        likeliest = max(judged, key=lambda name: judged[name].chance * (name != NONE))
+        wanted, settled = Misalignment(*faults[likeliest].mean), reached and likeliest == cause
         if settled or faults[NONE].chance > _SUSPECT or fits == _MOST_FITS:
             break
         if (following := probe(wanted, now.target)) is None:
