@@ -207,7 +207,7 @@ def test_a_fitted_rig_mends_other_captures_for_any_method_and_video(known_rig, t
         slct_jax.Rig.from_capture(mended), jitter_seconds=6e-11, wall_cosine=0
     )
     assert correlation(slct_jax.render(truth.surface, rig), mended.histograms) > 0.95
-    for method in ("fbp", "lct"):  # The second needs a flat wall.
+    for method in ("slct", "lct"):  # The second needs a flat wall.
         before, after = (slct_jax.reconstruct(each, method).depth for each in (capture, mended))
         assert abs(np.nanmedian(after) - 0.5) < 0.007 < abs(np.nanmedian(before) - 0.5)
     slct_jax.save_capture(capture, tmp_path / "a.hdf5")
