@@ -51,6 +51,9 @@ class Options(NamedTuple):
     trust: Annotated[
         str | None, About("what autofocus must leave as stated", choices=("time", "wall"))
     ] = None
+    planes: Annotated[bool, About("find walls, floor and ceiling, and show the objects alone")] = (
+        True
+    )
 
 
 def checked_options(values: Mapping[str, Any]) -> Options:

@@ -12,7 +12,7 @@ from slct_jax._cli.inputs import keywords, no_file, one_file, outputs, truth_bes
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import describe_bins, progress_bar, report_read, report_result, say
 from slct_jax._cli.video import film_beside, record
-from slct_jax._simulate.options import FaultOptions, SimulateOptions, TimerOptions
+from slct_jax._simulate.options import FaultOptions, SceneOptions, SimulateOptions, TimerOptions
 
 _SCENES = "letter, chart, relief, planes, domes or solids"
 
@@ -31,7 +31,8 @@ def _simulate(files: list[str], values: dict[str, Any]) -> int:
     scene = Path(one_file(files)) if files else scene
     albedo = _read_map(values["albedo"]) if values["albedo"] else None
     options = keywords(SimulateOptions, values) | {"photons": values["photons"] or None}
-    options |= keywords(FaultOptions, values) | keywords(TimerOptions, values)
+    for group in (SceneOptions, FaultOptions, TimerOptions):
+        options |= keywords(group, values)
     if values["frames"] is not None:
         return _simulate_video(
             scene, values["frames"], options | {"albedo": albedo}, out, truth_path
@@ -86,7 +87,7 @@ def _demo(files: list[str], values: dict[str, Any]) -> int:
     start_jax()
     import slct_jax
 
-    given = {"scan": values["scan"]}
+    given = {"scan": values["scan"], "room": values["room"]}
     if values["photons"] is not None:
         given["photons"] = values["photons"] or None
     if values["video"]:
@@ -116,6 +117,7 @@ SIMULATE = Command(
         Flag("depth_map", str, "your own scene: an (x, y) .npy in m, NaN where empty"),
         Flag("albedo", str, "a picture or (x, y) .npy that multiplies the albedo"),
         *flags_of(SimulateOptions),
+        *flags_of(SceneOptions),
     ),
     (
         ("Faults (which the capture does not state)", flags_of(FaultOptions)),
@@ -134,6 +136,7 @@ DEMO = Command(
         Flag("out", str, "the result; the picture goes beside it", "demo.h5"),
         Flag("scene", str, f"{_SCENES} [solids]"),
         Flag("video", bool, "a moving scene and its film instead: pair or walk", False),
+        Flag("room", bool, "put the scene in a room", False),
         Flag("scan", int, "N x N of 64 x 64 wall points", 16),
         Flag("photons", float, "echo photons a point; 0 for no noise [5000; 30 for a video]"),
     ),

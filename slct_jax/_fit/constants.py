@@ -26,10 +26,12 @@ SEARCH_BAND = 0.4  # The finest detail that it can model, as a share of a column
 SEED_DEVIATIONS = 5.0  # Noise alone does not reach this many standard deviations in any column.
 MOST_SEEDS = 16  # The brightest columns go first, since the others may be their sidelobes.
 ROUNDING = 0.1  # A rim's normal turns outwards by this much, as on a ball 10 pixels in radius.
+CLEARANCE = 1.0  # Within this many pixels of a plane, a patch would only mend that plane's errors.
 
 # The likelihood.
 LEAST_VARIANCE = 0.1  # An empty bin is not known to be dark, so it has this variance in photons.
 NEARBY_BINS = 4.0  # Counts are smoothed over so many bins before they may raise the variance.
+ROOM_DOUBT = 0.1  # The light of the room is uncertain by this share, beside its photon noise.
 SMOOTH_DEGREE = 6  # Stray light varies over the wall like a polynomial of this degree.
 
 # The prior. Below its knee a penalty is quadratic, which lets smooth surfaces curve.

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._fit import constants
+from slct_jax._model.planes import Planes, clearance
 from slct_jax._model.surface import Patches
 from slct_jax._numerics.arrays import Real, Scalar, weighted_sum
 from slct_jax._numerics.front_surface import neighbour_index
@@ -159,6 +160,12 @@ def normalised(lattice: Lattice, shape: Shape, usual_cover: Real = 1.0) -> Shape
     cover = (own[0] + constants.SPECK * whole) / (own[1] + constants.SPECK)
     factor = jnp.where(cover > 0, cover / usual_cover, 1) ** constants.NORMALISING
     return shape._replace(cover=shape.cover / factor, log_albedo=shape.log_albedo + jnp.log(factor))
+
+
+def in_room(lattice: Lattice, shape: Shape, planes: Planes) -> Shape:
+    """Without the patches that lie on a plane or behind it."""
+    gap = clearance(planes, *lattice.patches(shape, 0)[:3]) / lattice.pixels.pitch.max()
+    return shape._replace(cover=shape.cover * (gap > constants.CLEARANCE))
 
 
 def outwards(lean_x: Array, lean_y: Array, pitch: Real = 1.0) -> Float[Array, "4 patch"]:

@@ -2,23 +2,25 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._capture.capture import Capture
-from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT
+from slct_jax._capture.geometry import SAME_POINT
 from slct_jax._capture.options import Options
 from slct_jax._fit import constants
 from slct_jax._fit.corrections import AMBIENT_KNOTS, Corrections, Extent, corrected
 from slct_jax._fit.focus import defocus
-from slct_jax._model.rig import Rig, at_points
+from slct_jax._model.planes import Planes
+from slct_jax._model.render import detected
+from slct_jax._model.rig import Rig, at_points, listed_rig
 from slct_jax._model.surface import FALLOFF
 from slct_jax._numerics.arrays import Real, on_device
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._photons.histograms import Histograms
+from slct_jax._room.room import Room
 
 BINS = 256  # One length lets all captures share a compiled program.
 GUARD_BINS = 16  # The last bins hold no data, so that the detector's blur does not wrap round.
@@ -33,6 +35,8 @@ class Measurement:
         rig: with its points as a list.
         counts: the photons.
         measured: False where a gate was closed, or a point was not scanned.
+        room: the light that arrives from the room's planes, which is fitted apart.
+        planes: those, in a list of fixed length.
         groups: random choices of the points. The last is filled up with repeats.
         modes: orthonormal functions that are smooth over each group's points.
         wall: the scan's centre and size.
@@ -44,6 +48,8 @@ class Measurement:
     rig: Rig
     counts: Float[Array, "point bin"]
     measured: Bool[Array, "point bin"]
+    room: Float[Array, "point bin"]
+    planes: Planes
     groups: Int[Array, "group member"]
     modes: Float[Array, "*group mode member"]
     wall: Extent
@@ -61,6 +67,7 @@ class Measurement:
             rig=at_points(self.rig, index),
             counts=self.counts[index],
             measured=self.measured[index] & fresh[:, None],
+            room=self.room[index],
             groups=index[None],
             modes=self.modes[number],
             patterns=self.patterns[index],
@@ -69,6 +76,10 @@ class Measurement:
     def corrected(self, corrections: Corrections) -> Rig:
         """The rig with these corrections."""
         return corrected(self.rig, corrections, self.wall, self.patterns)
+
+    def backdrop(self, rig: Rig) -> Float[Array, "point bin"]:
+        """The mean photons that this rig would record without the objects."""
+        return detected(self.room, rig)
 
     def sharing_legs(self, rig: Rig) -> Rig:
         """The same rig, in the form for which the renderer computes each leg only once."""
@@ -86,25 +97,18 @@ def make_measurement(
 
     The options give the jitter.
     """
-    count, seconds = len(histograms.counts), 2 / LIGHT_SPEED
+    count = len(histograms.counts)
     size = math.ceil(count / math.ceil(count / constants.GROUP))
     order = np.random.default_rng(0).permutation(count).astype(np.int32)
     groups = np.resize(order, (math.ceil(count / size), size))
-    stated = {
-        "laser": capture.laser.reshape(-1, 3),
-        "sensor": capture.sensor.reshape(-1, 3),
-        "delay": np.zeros(count),
-        "gain": np.ones(count),
-        "bin_seconds": histograms.step * seconds,
-        "start_seconds": (histograms.ranges[0] - histograms.step / 2) * seconds,
-        "jitter_seconds": options.jitter_seconds,
+    rig = listed_rig(capture, histograms.ranges, BINS, options.jitter_seconds or 0)
+    knots = np.linspace(0, 1, AMBIENT_KNOTS, dtype=np.float32) ** 1.5 * len(histograms.ranges)
+    ambient = {
+        "ambient_seconds": rig.start_seconds + knots * rig.bin_seconds,
+        "ambient_curve": 1 + 0 * knots,
     }
-    knots = np.linspace(0, 1, AMBIENT_KNOTS) ** 1.5 * len(histograms.ranges) * histograms.step
-    stated["ambient_seconds"] = stated["start_seconds"] + knots * seconds
-    stated["ambient_curve"] = np.ones(AMBIENT_KNOTS)
-    arrays: dict[str, Any] = {name: on_device(value) for name, value in stated.items()}
-    rig = dataclasses.replace(Rig.from_capture(capture), bins=BINS, **arrays)
-    middles = (stated["laser"] + stated["sensor"])[:, :2] / 2
+    middles = (capture.laser + capture.sensor).reshape(-1, 3)[:, :2] / 2
+    rig = jax.device_put(dataclasses.replace(rig, **ambient))
     low, high = middles.min(axis=0), middles.max(axis=0) + SAME_POINT
     wall = np.array([high + low, high - low]) / 2
     blur = defocus(capture, target)
@@ -112,6 +116,8 @@ def make_measurement(
         rig=rig,
         counts=rig.gain,
         measured=rig.gain,
+        room=on_device(np.zeros((count, BINS))),
+        planes=on_device(Room().others()),
         groups=jax.device_put(groups),
         modes=on_device([_smooth_modes(each) for each in (middles[groups] - wall[0]) / wall[1]]),
         wall=on_device(wall),

@@ -20,7 +20,7 @@ from slct_jax._fit.measurement import Measurement
 from slct_jax._model.echoes import PerPair, Taps, deposit, echoes, place
 from slct_jax._model.render import detected, response_spectrum
 from slct_jax._model.rig import Rig
-from slct_jax._model.shadows import visibility
+from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import Patches
 from slct_jax._numerics.arrays import filtered
 from slct_jax._numerics.loops import stacked, summed
@@ -123,7 +123,7 @@ def linearise(
     rig, length = data.sharing_legs(data.corrected(corrections)), len(patches.x) // BLOCK
     lit = (patches.brightness > 0).reshape(length, BLOCK).any(axis=1)
     blocks = jnp.max(lit * np.arange(1, length + 1, dtype=np.int32))
-    visible = None if cover is None else visibility(patches, cover, rig)
+    visible = None if cover is None else Screen.of(patches, cover).visibility(rig)
 
     def some(block: Array) -> Patches:
         rows = (values.reshape(-1, BLOCK)[block] for values in patches[:-2])
@@ -158,7 +158,7 @@ def linearise(
             return deposit(own, light * own.inside, rig.bins)
 
         arrived = summed(arrivals, blocks) if arrived is None else _following_delays(arrived, rig)
-        return detected(arrived, rig), arrived
+        return detected(arrived + data.room, rig), arrived
 
     def column(name: str) -> Float[Array, "own point bin"]:
         # A point's own correction changes its own histogram alone, so one pass gives them all.

@@ -14,7 +14,7 @@ from slct_jax._fit.corrections import FIELDS, Corrections, no_corrections
 from slct_jax._fit.deviations import SLACK, deviations
 from slct_jax._fit.equations import normal_equations
 from slct_jax._fit.gauss_newton import gauss_newton_step, moved
-from slct_jax._fit.lattice import NEW_COVER, Lattice, Pixels, Shape, normalised, regrow
+from slct_jax._fit.lattice import NEW_COVER, Lattice, Pixels, Shape, in_room, normalised, regrow
 from slct_jax._fit.likelihood import measure_noise
 from slct_jax._fit.measurement import BINS, Measurement
 from slct_jax._fit.misfit import linearise
@@ -30,7 +30,6 @@ from slct_jax._fit.search import find_seeds
 from slct_jax._fit.task import Task
 from slct_jax._fit.zoom import regridded, zoomed
 from slct_jax._model.echoes import echoes
-from slct_jax._model.render import background
 from slct_jax._model.rig import Rig, at_points
 from slct_jax._model.surface import Surface
 from slct_jax._numerics.arrays import Scalar, matmul
@@ -81,9 +80,9 @@ def init(given: Start, weights: Params) -> Fit:
     voxels = Lattice(task.grid, pixel, pixel, light > 0, pixel).patches(flat, data.falloff)
     group = data.group(_TESTED_ROUND % len(data.groups))
     misfit = linearise(group, voxels, {"wall_cosine": jnp.float32(-1)}, ())
-    linear = group.counts - misfit.residual - background(group.rig)
+    linear = group.counts - misfit.residual - group.backdrop(group.rig)
     found = echoes(voxels._replace(brightness=cover[pixel] * (light > 0)), group.rig).light
-    echo = (group.counts - background(group.rig)) * group.measured
+    echo = (group.counts - group.backdrop(group.rig)) * group.measured
     wanted = jnp.maximum(echo.sum(), jnp.sqrt(group.counts.sum()))
     level = jnp.log(constants.START_SHARE * safe_divide(wanted, found.sum()) + 1e-30)
     first = first._replace(log_albedo=first.log_albedo + level)
@@ -150,16 +149,18 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     momentum = constants.MOMENTUM * (~settling & (shape.cover != NEW_COVER)).astype(np.float32)
     change = jax.tree.map(lambda now, last: now + momentum * last, change, last_step)
     new, misfit = moved(shape, change, fit.pixels.pitch.max()), equations.misfit
+    new = in_room(lattice, new, data.planes)
     change, new = jax.tree.map(jnp.subtract, new, shape), normalised(lattice, new)
     rig = at_points(data.corrected(fit.corrections), data.groups[number])
 
     def search() -> Shape:
         shared = data.sharing_legs(rig)
-        return find_seeds(shared, misfit, fit.pixels, task.span, new.usual_log_albedo)
+        return find_seeds(shared, data.planes, misfit, fit.pixels, task.span, new.usual_log_albedo)
 
     due = early & (fit.round % constants.SEARCH_EVERY == 1)
     seeds = jax.lax.cond(due, search, lambda: jax.tree.map(jnp.zeros_like, fit.seeds))
-    echo = data.counts[data.groups[number]] - misfit.residual - background(rig)
+    group = data.group(number)
+    echo = group.counts - misfit.residual - group.backdrop(rig)
     tested = fit.tested.at[1].set(jnp.where(early, echo, fit.tested[1]))
     weighted = misfit.noise.weight * misfit.residual
     history = {
@@ -168,6 +169,13 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     }
     tables = lattice.as_table((new, change))
     return Fit(fit.pixels, *tables, seeds, corrections, tested, fit.round + 1), history
+
+
+def listed(task: Task, fit: Fit) -> tuple[Lattice, Shape]:
+    """The patches as they stand."""
+    none = jax.tree.map(jnp.zeros_like, fit.seeds)
+    lattice, shape, _ = regrow(fit.pixels, fit.table, (), none, task.patches)
+    return lattice, without_new_rim(shape)
 
 
 def _zoomed(fit: Fit) -> Fit:
@@ -196,9 +204,7 @@ class Refined(NamedTuple):
 def finish(given: Start, weights: Params, fit: Fit) -> Refined:
     """The surface, unless the start predicts the left-out points better."""
     task, start = given
-    none = jax.tree.map(jnp.zeros_like, fit.seeds)
-    lattice, shape, _ = regrow(fit.pixels, fit.table, (), none, task.patches)
-    shape = without_new_rim(shape)
+    lattice, shape = listed(task, fit)
     equations = normal_equations(task.data, lattice, shape, fit.corrections, weights, slack=SLACK)
     shape = in_counts(shape, task.photon)
     solid = solid_patches(lattice, shape.cover)
@@ -249,7 +255,7 @@ def _left_out_ratio(data: Measurement, fit: Fit) -> Scalar:
     """
     measured = data.measured & _left_out(data)[:, None]
     group = dataclasses.replace(data, measured=measured).group(_TESTED_ROUND % len(data.groups))
-    ambient = background(at_points(data.corrected(fit.corrections), group.groups[0]))
+    ambient = group.backdrop(at_points(data.corrected(fit.corrections), group.groups[0]))
     noise = measure_noise(group, fit.tested[1] + ambient)
 
     def misfit(echo: Float[Array, "point bin"]) -> Scalar:

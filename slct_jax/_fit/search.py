@@ -9,17 +9,23 @@ from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._fit import constants
 from slct_jax._fit.lattice import NEW_COVER, Pixels, Shape
 from slct_jax._fit.misfit import Misfit
+from slct_jax._model.planes import Planes, clearance
 from slct_jax._model.rig import Rig
 from slct_jax._numerics.arrays import Scalar, filtered
 from slct_jax._numerics.proximal import safe_divide
 
 
 def find_seeds(
-    rig: Rig, misfit: Misfit, pixels: Pixels, span: Float[Array, " 2"], log_albedo: Scalar
+    rig: Rig,
+    planes: Planes,
+    misfit: Misfit,
+    pixels: Pixels,
+    span: Float[Array, " 2"],
+    log_albedo: Scalar,
 ) -> Shape:
     """Faint patches where the band-passed residual back-projects far above noise, else zeros.
 
-    The search has coarse columns, and looks between the two depths of `span`.
+    The search has coarse columns, and looks between the two depths of `span`, before the planes.
     """
     stride = max(len(pixels.x) // constants.SEARCH_SIDE, 1)
     x, y = (axis[::stride] + (stride - 1) / 2 * (axis[1] - axis[0]) for axis in pixels)
@@ -42,6 +48,8 @@ def find_seeds(
         return total + echo[point].at[index].get(mode="promise_in_bounds")
 
     volume = jax.lax.fori_loop(0, len(echo), add, jnp.zeros((len(z), len(x), len(y)), echo.dtype))
+    gap = clearance(planes, x[:, None], y, z[:, None, None])
+    volume *= gap > (constants.CLEARANCE + stride) * pixels.pitch.max()
     variance = len(echo) * jnp.sum(echo**2) / jnp.maximum(jnp.sum(misfit.noise.weight > 0), 1)
     score = safe_divide(volume.max(axis=0), jnp.sqrt(variance))
     least = jax.lax.top_k(score.ravel(), min(constants.MOST_SEEDS, score.size))[0][-1]

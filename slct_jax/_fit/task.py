@@ -23,12 +23,14 @@ from slct_jax._fit.measurement import (
 )
 from slct_jax._fit.misfit import BLOCK
 from slct_jax._model.rig import EACH_POINT, Rig
+from slct_jax._model.shadows import Screen
 from slct_jax._numerics.arrays import Real, on_device, round_up
 from slct_jax._numerics.front_surface import USUAL_SIDE
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._operators.selection import legs
 from slct_jax._photons.histograms import Histograms
 from slct_jax._results.result import Result
+from slct_jax._room.room import Room
 from slct_jax._transport.base import BLUR_REACH
 
 _LEAST_POINTS = 4  # One is left out, and three fix a point in space.
@@ -76,6 +78,18 @@ class Task:
         times = {"start_seconds": stated.start_seconds, "ambient_seconds": rig.ambient_seconds}
         shaped |= {name: seconds + late for name, seconds in times.items()}
         return dataclasses.replace(rig, **shaped, bins=stated.bins, bin_seconds=stated.bin_seconds)
+
+    def in_room(self, room: Room, screen: Screen | None = None, delay: Real = 0.0) -> "Task":
+        """The task with this room's light, these shadows on it, and each point's delay in seconds."""
+        if not room:
+            return self
+        rig = jax.device_get(self.data.rig)
+        light = room.arrivals(dataclasses.replace(rig, delay=rig.delay + delay), screen)
+        light[:, -GUARD_BINS // 2 :] = 0
+        data = dataclasses.replace(
+            self.data, room=on_device(light), planes=on_device(room.others())
+        )
+        return dataclasses.replace(self, data=data)
 
     def with_histograms(self, histograms: Histograms) -> "Task":
         """The task with other photons."""

@@ -21,10 +21,14 @@ from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._results.maps import WALL
 from slct_jax._results.result import Settings
+from slct_jax._room.find import find_room
+from slct_jax._room.room import FACING, Room
+from slct_jax._room.subtract import room_photons, with_room_ambient, without_room
 
 _WIDTH_PER_PERIOD = 0.14  # About 1 / 2 pi, so that the band peaks where the echo meets the noise.
 _LEAST_SPECTRUM = 32  # A spectrum cannot be fitted to fewer bins than this.
 _ECHO_LEAD = 0.05  # Echoes start this many metres of range before the nearest depth.
+_SOME_OBJECT = 0.4  # Objects explain this share of what a plane leaves; its own errors, far less.
 ECHO_REACH = 1.4  # They end at about this many times the farthest depth.
 
 
@@ -34,11 +38,13 @@ class Choices(NamedTuple):
     Attributes:
         capture: the input.
         options: what the user asked for.
-        histograms: the gated and repaired histograms.
+        histograms: the gated and repaired histograms, less the room's light.
         x: the result's voxel centres across the wall; likewise y.
         depth: the depth window.
         optics: the fall-off, the jitter and the narrowest band that the noise allows.
         preview: where the objects are.
+        recorded: the histograms with the room's light.
+        room: the planes around the objects.
         notes: what was assumed, repaired or found doubtful.
         doubt: the note that says why the result may be wrong, if one does.
     """
@@ -51,6 +57,8 @@ class Choices(NamedTuple):
     depth: tuple[float, float]
     optics: Optics
     preview: Preview
+    recorded: Histograms
+    room: Room
     notes: tuple[str, ...] = ()
     doubt: str = ""
 
@@ -89,7 +97,9 @@ def make_choices(capture: Capture, options: Options) -> Choices:
     """Makes every choice that `options` leaves open, and warns of repairs or an empty scene."""
     choices = choose_quietly(capture, options)
     warnings = list(choices.histograms.warnings)
-    if choices.is_empty:
+    if choices.is_empty and choices.room:
+        warnings.append("The room's planes explain every echo, so no object is shown in it.")
+    elif choices.is_empty:
         warnings.append(
             "No echo stands out of the noise, so the result is empty. Record more photons, or "
             "check the wall size, the bin width and time zero."
@@ -99,22 +109,45 @@ def make_choices(capture: Capture, options: Options) -> Choices:
 
 def choose_quietly(capture: Capture, options: Options) -> Choices:
     """The choices alone."""
-    axes, histograms = result_axes(capture, options), clean_histograms(capture, options)
+    result_axes(capture, options)  # It refuses a scan or a window before any work is done.
+    histograms = clean_histograms(capture, options)
+    optics = _optics(capture, options, histograms)
+    jitter = optics.jitter / SIGMA_PER_SECOND
+    if options.planes and (room := find_room(capture, histograms, jitter)):
+        light = room_photons(capture, histograms, jitter, room)
+        whole = with_room_ambient(histograms, light) if options.ambient is None else histograms
+        objects = without_room(whole, light)
+        choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room)
+        # A lone plane that faces the wall, with nothing before it, is itself the scene.
+        shown = not choices.is_empty and choices.preview.fit["explained"] > _SOME_OBJECT
+        if shown or len(room.planes) > 1 or -room.planes[0, 2] < FACING:
+            return choices._replace(recorded=whole)
+    return _choose_for(capture, options, histograms, optics, Room())
+
+
+def _choose_for(
+    capture: Capture, options: Options, histograms: Histograms, optics: Optics, room: Room
+) -> Choices:
+    """For the objects' own histograms."""
+    axes = result_axes(capture, options, fine=bool(room))
     depth = options.depth and _recorded_part(options.depth, histograms, bin_ranges(capture)[-1])
-
-    def measure(part: Histograms) -> Optics:
-        spectrum = fit_spectrum(part if len(part.ranges) >= _LEAST_SPECTRUM else histograms)
-        known = capture.jitter_seconds if options.jitter_seconds is None else options.jitter_seconds
-        jitter = spectrum.jitter if known is None else known * SIGMA_PER_SECOND
-        return Optics(FALLOFFS[options.material], jitter, _WIDTH_PER_PERIOD * spectrum.noise_period)
-
-    preview = make_preview(capture, histograms, axes, measure(histograms), depth)
+    preview = make_preview(capture, histograms, axes, optics, depth, room.planes)
     near, far = depth or preview.extent("z")
     # Measured again around the echoes, where the other bins do not dilute them.
-    optics = measure(
-        histograms.between(near - _ECHO_LEAD, ECHO_REACH * np.hypot(far, overhang(capture, axes)))
+    part = histograms.between(
+        near - _ECHO_LEAD, ECHO_REACH * np.hypot(far, overhang(capture, axes))
     )
-    return Choices(capture, options, histograms, *axes, (near, far), optics, preview)
+    optics = _optics(capture, options, part) if len(part.ranges) >= _LEAST_SPECTRUM else optics
+    return Choices(
+        capture, options, histograms, *axes, (near, far), optics, preview, histograms, room
+    )
+
+
+def _optics(capture: Capture, options: Options, histograms: Histograms) -> Optics:
+    spectrum = fit_spectrum(histograms)
+    known = capture.jitter_seconds if options.jitter_seconds is None else options.jitter_seconds
+    jitter = spectrum.jitter if known is None else known * SIGMA_PER_SECOND
+    return Optics(FALLOFFS[options.material], jitter, _WIDTH_PER_PERIOD * spectrum.noise_period)
 
 
 def _recorded_part(

@@ -17,7 +17,7 @@ from slct_jax._grid.choices import Choices, choose_quietly
 _POOR_FIT = 0.85  # With the right geometry, every capture tried has this share explained,
 _MORE_THAN_NOISE = 1.1  # or else the default method's residual is within this factor of the noise.
 _PREVIEW_NOISE = 1.05  # The same factor for the preview's residual.
-_HOPELESS = 0.7  # Less than this share is doubtful even if no remedy helps. A room leaves 0.75.
+_HOPELESS = 0.7  # Less than this share is doubtful even if no remedy helps.
 _SCALES = (0.5, 0.7, 1.4, 2.0)  # Factors tried on the bin width. Smaller errors hardly show.
 _MENDED = 0.8  # A remedy must explain this share of the echo,
 _LEFT = 0.5  # and leave at most this share of what was unexplained.
@@ -41,7 +41,8 @@ def diagnosed(choices: Choices, fit: dict[str, float] | None = None) -> Choices:
     explained = (fit if poor and fit else preview.fit)["explained"]
     doubtful = poor or _is_poor(preview.fit, _PREVIEW_NOISE)
     text = _wrong_order(choices)
-    if doubtful and not text:
+    # Planes that fit bear the geometry out, and what they leave is mostly light between them.
+    if doubtful and not text and not choices.room:
         text = _best_remedy(choices)
         if not text and poor and explained < _HOPELESS:
             text = "No usual remedy helps; check --wall_size, --bin_ps, --zero and the points."

@@ -13,12 +13,20 @@ _SPARSE_SIDE = 32  # A scan with fewer points a side is reconstructed on a finer
 THINNEST = 0.01  # A scan or a window whose width is under this share of its length is a line.
 
 
-def result_axes(capture: Capture, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    """The x and y of pixels that span the scanned wall, or the user's window, in metres."""
+def result_axes(
+    capture: Capture, options: Options, fine: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of pixels that span the scanned wall, or the user's window, in metres.
+
+    They are `fine` in a room, where the objects are small beside the wall.
+    """
     resolution = options.resolution
     if capture.full_axes is not None or capture.is_grid:
         lines = capture.full_axes or grid_axes(capture)
-        counts = [len(line) if len(line) >= _SPARSE_SIDE else USUAL_SIDE for line in lines]
+        counts = [
+            len(line) if len(line) >= (USUAL_SIDE if fine else _SPARSE_SIDE) else USUAL_SIDE
+            for line in lines
+        ]
     else:
         points = np.concatenate([capture.laser, capture.sensor])
         lines, counts = (points[:, 0], points[:, 1]), [USUAL_SIDE] * 2

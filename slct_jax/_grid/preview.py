@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from slct_jax._capture.capture import MIN_BINS, Capture
 from slct_jax._grid.pixels import overhang
+from slct_jax._model.planes import clearance
 from slct_jax._numerics.arrays import Scalar, Volume, round_up
 from slct_jax._numerics.programs import HASTY, ahead
 from slct_jax._numerics.proximal import safe_divide
@@ -46,6 +47,7 @@ _SOME_VOXELS = 64  # This many voxels are enough to tell how far the wall points
 _LENIENCE = 2  # A preview need only place an object, so it bears this many times the timing error.
 _CLOSEST = 0.05  # Voxels nearer than this share of the wall's size would outshine all others.
 _EMPTY_FRONT = 0.2  # A user's window skips up to this share of the wall's size that has no echo.
+_CLEAR = 1.5  # Within this many coarse voxels of a plane, only its own errors would show.
 _SEGMENTS = 128  # The summed histogram is smoothed over one part in this many.
 _LEAST_RISE = 1e-3  # A render without noise has its first echo at this share of the highest rise.
 _DARK_START = 0.1  # Data that start above this share of the highest rise may have missed an echo.
@@ -105,8 +107,9 @@ def make_preview(
     axes: tuple[np.ndarray, np.ndarray],
     optics: Optics,
     depth: tuple[float, float] | None,
+    planes: Float[np.ndarray, "plane 4"],
 ) -> Preview:
-    """Searches `depth`, or all that was recorded."""
+    """Searches `depth`, or all that was recorded, as far as it lies before the `planes`."""
     x, y = (np.linspace(axis[0], axis[-1], PREVIEW_SIDE) for axis in axes)
     wall, beyond = max(np.ptp(x), np.ptp(y)), overhang(capture, axes)
     near, far = depth or _searchable(histograms, _CLOSEST * wall, beyond)
@@ -114,6 +117,11 @@ def make_preview(
         near = max(
             near, min(_searchable(histograms, near, beyond)[0], _EMPTY_FRONT * wall, far / 2)
         )
+    clear = _CLEAR * max(x[1] - x[0], y[1] - y[0])
+    if len(planes):
+        z = np.linspace(near, far, _MOST_DEPTHS)
+        inside = (clearance(planes, x[:, None, None], y[:, None], z) > clear).any(axis=(0, 1))
+        far = max(z.max(where=inside, initial=0), z[_MOST_DEPTHS // 8])
     voxels, band = preview_band(x, y, (near, far), max(optics.finest, histograms.step))
     binning = find_binning(capture, some_voxels(voxels), _LENIENCE * band.width)
     nodes = binning.capture(capture) if binning else capture
@@ -128,6 +136,14 @@ def make_preview(
     significance, fit, brightness = jax.device_get(
         ahead(_reconstruct, (), problem, effort=HASTY).call(problem)
     )
+    if len(planes):
+        brightness = brightness * (
+            clearance(planes, x[:, None], y, voxels.z[:, None, None]) > clear
+        )
+        significance, brightness = (
+            significance * brightness.max(),
+            brightness / (brightness.max() or 1),
+        )
     return Preview(float(significance), jax.tree.map(float, fit), voxels, brightness)
 
 

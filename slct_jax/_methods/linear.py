@@ -17,7 +17,7 @@ from slct_jax._grid.diagnosis import diagnosed
 from slct_jax._methods.method import Job, Takes
 from slct_jax._methods.registry import METHODS
 from slct_jax._operators.selection import operator_name
-from slct_jax._results.result import Result, with_model
+from slct_jax._results.result import Result, with_model, with_room
 from slct_jax._solver.driver import checked_iterations
 from slct_jax._solver.loop import Progress
 
@@ -56,7 +56,8 @@ def run_linear(capture: Capture, plan: Plan, progress: Progress | None) -> tuple
     used = choices.settings() | recorded(params) | result.settings
     plain = {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in used.items()}
     result = dataclasses.replace(result, method=method, settings=plain, notes=tuple(notes))
-    return with_model(result, choices.rig(), options.material), choices
+    result = with_model(result, choices.rig(), options.material)
+    return with_room(result, choices.room.fields(choices.histograms.photon)), choices
 
 
 def suited_to(method: str, capture: Capture) -> Capture:

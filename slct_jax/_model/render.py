@@ -10,8 +10,9 @@ from jaxtyping import Array, Complex, Float
 from slct_jax._base.errors import InputError
 from slct_jax._capture.response import FWHM_PER_SIGMA
 from slct_jax._model.echoes import deposit, echoes, place
+from slct_jax._model.planes import clearance, room_arrivals
 from slct_jax._model.rig import Rig, point_values
-from slct_jax._model.shadows import visibility
+from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import Surface, as_patches
 from slct_jax._numerics.arrays import filtered
 
@@ -24,7 +25,7 @@ _MARGIN = 32  # Echoes this many bins outside the histograms may still blur into
 def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
     """The mean photons that a rig records of a surface, shaped like a capture's histograms.
 
-    This is the paper's equation 1 with shadows, followed by the detector's response and the
+    This is the paper's equation 1 with shadows, for the surface and any planes, followed by the detector's response and the
     ambient light. It is pure JAX, and differentiable in every number of the surface and the rig.
     Only the movement of shadows' edges is left out of the derivative.
 
@@ -37,6 +38,15 @@ def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
     if not (isinstance(surface, Surface) and isinstance(rig, Rig)):
         raise InputError("Give a Surface and a Rig; see Surface.from_maps and Rig.from_capture.")
     patches, cover = as_patches(surface)
+    planes = np.zeros((0, 4)) if surface.planes is None else surface.planes
+    albedo, glow = (
+        jnp.broadcast_to(surface.plane_albedo, len(planes)),
+        jnp.broadcast_to(surface.glow, 2),
+    )
+    if len(planes):
+        inside = clearance(planes, *patches[:3]) > -patches.pitch.max()
+        patches, cover = patches._replace(brightness=patches.brightness * inside), cover * inside
+    screen = Screen.of(patches, cover)
     start, bins = rig.start_seconds - _MARGIN * rig.bin_seconds, rig.bins + 2 * _MARGIN
     # Twice the length keeps the response's tail from wrapping round to the start.
     wide = dataclasses.replace(rig, start_seconds=start, bins=2 * bins)
@@ -48,8 +58,12 @@ def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
         own = dataclasses.replace(wide, **jax.tree.map(lambda value: value[None], point))
         light, centre, spread = echoes(patches, own)
         taps = place((centre + offsets[:, None] * spread).reshape(1, -1), 0.0, bins)
-        light = jnp.tile(light * visibility(patches, cover, own) / _PARTS, _PARTS) * taps.inside
-        return detected(jnp.pad(deposit(taps, light, bins), [(0, 0), (0, bins)]), own)[0]
+        light = jnp.tile(light * screen.visibility(own) / _PARTS, _PARTS) * taps.inside
+        arrivals = deposit(taps, light, bins)
+        if len(planes):
+            short = dataclasses.replace(own, bins=bins)
+            arrivals += room_arrivals(planes, albedo, glow, short, screen)
+        return detected(jnp.pad(arrivals, [(0, 0), (0, bins)]), own)[0]
 
     batch = max(_PAIRS_AT_ONCE // _PARTS // len(cover), 1)
     mean = jax.lax.map(histogram, point_values(rig), batch_size=batch)[:, _MARGIN:][:, : rig.bins]

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from slct_jax._capture.capture import Capture, check_capture
+from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._capture.response import trailing
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.pytrees import pytree, static
 
 _TAIL_SECONDS = 200e-12  # A single-photon diode delays some photons by about this much.
-EACH_POINT = ("laser", "sensor", "delay", "gain", "ambient")
+_ENDS = ("laser", "sensor")
+EACH_POINT = (*_ENDS, "delay", "gain", "ambient")
 
 
 @pytree
@@ -97,7 +99,7 @@ class Rig:
 def point_values(rig: Rig) -> dict[str, Any]:
     """The fields that each point has for itself, as lists. One number serves all points."""
     points = jnp.broadcast_shapes(rig.laser.shape, rig.sensor.shape)[:-1]
-    shapes = {name: (3,) * (name in ("laser", "sensor")) for name in EACH_POINT}
+    shapes = {name: (3,) * (name in _ENDS) for name in EACH_POINT}
     return {
         name: jnp.broadcast_to(getattr(rig, name), points + own).reshape(-1, *own)
         for name, own in shapes.items()
@@ -107,3 +109,16 @@ def point_values(rig: Rig) -> dict[str, Any]:
 def at_points(rig: Rig, index: Int[Array, " point"]) -> Rig:
     """The rig for these flat indices."""
     return dataclasses.replace(rig, **jax.tree.map(lambda v: v[index], point_values(rig)))
+
+
+def listed_rig(capture: Capture, ranges: np.ndarray, bins: int, jitter_seconds: float) -> Rig:
+    """A capture's rig with its points as a list, and so many bins that begin with these `ranges`."""
+    stated, step = jax.device_get(Rig.from_capture(capture)), ranges[1] - ranges[0]
+    values = {
+        k: getattr(stated, k).reshape(stated.gain.size, *(3,) * (k in _ENDS)) for k in EACH_POINT
+    }
+    values["bin_seconds"] = 2 * step / LIGHT_SPEED
+    values["start_seconds"] = (2 * ranges[0] - step) / LIGHT_SPEED
+    values["jitter_seconds"] = jitter_seconds
+    changed: dict[str, Any] = {name: np.float32(value) for name, value in values.items()}
+    return dataclasses.replace(stated, bins=bins, **changed)

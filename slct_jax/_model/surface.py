@@ -13,6 +13,7 @@ from slct_jax._numerics.front_surface import depth_normals
 from slct_jax._numerics.pytrees import pytree
 
 FALLOFF = {"diffuse": 4.0, "retro": 2.0}
+USUAL_ROUGHNESS = 0.3  # That of satin paint, or of brushed metal.
 _LEAST_FACING = 0.1  # A steeper patch than this cosine would stand for over ten pixels of area.
 
 
@@ -52,6 +53,12 @@ class Surface:
         normal: its unit normal, towards the wall. If it is None, it follows from `depth`.
         cover: the share of its pixel that the surface fills. Over a half casts a shadow.
         falloff: the power of the distance by which echoes dim: 4 if matte, 2 if retroreflective.
+        gloss: the share of the albedo that is glossy: 0 if matte, 1 for a metal.
+        roughness: the width of the glossy lobe, which is GGX's alpha.
+        planes: the room's walls, floor and ceiling. Each is a unit normal n that faces the room, and
+            d in metres, with n.p + d = 0. They are matte, and end where they meet.
+        plane_albedo: each one's albedo, on the scale of `albedo`.
+        glow: the weights of two smooth shapes, which stand for the light between the planes.
     """
 
     x: Float[Array, " x"]
@@ -61,6 +68,11 @@ class Surface:
     normal: Float[Array, "*layer x y 3"] | None = None
     cover: Real = 1.0
     falloff: Real = FALLOFF["diffuse"]
+    gloss: Real = 0.0
+    roughness: Real = USUAL_ROUGHNESS
+    planes: Float[Array, "plane 4"] | None = None
+    plane_albedo: Real = 1.0
+    glow: Real = 0.0
 
     @staticmethod
     def from_maps(

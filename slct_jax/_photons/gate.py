@@ -28,6 +28,10 @@ _FLAT_TOLERANCE = 0.3  # Light that stays within this share of the ambient level
 _FLAT_SHARE = 0.2  # Ambient light is believed only if this share of the bins is flat.
 _POOLED_PHOTONS = 0.5  # To find faint gates, points are pooled until a bin holds so many photons,
 _POOLED_SHARE = 1 / 8  # but over no more than this share of the wall.
+_OPENED_BINS, _DARKER = (
+    32,
+    0.2,
+)  # So many bins after a gate hold this share of the ambient at least.
 _EDGE_BINS = 16  # The level beside a gate is the mean of this many bins.
 
 
@@ -92,6 +96,12 @@ def hardware_gates(
         padded = np.pad(zeros, [(0, 0), (half, half), (half, half)], mode="edge")
         windows = np.lib.stride_tricks.sliding_window_view(padded, (1, side, side))
         zeros = windows.reshape(2, len(lit), -1).min(axis=-1)
+    # A room's light never dies away, and passes for ambient. Before it, chance leaves zeros too.
+    after = np.minimum(zeros[0, :, None] + np.arange(_OPENED_BINS), bins - 1)
+    is_dark = (
+        np.median(np.take_along_axis(photons, after, 1)[scanned].mean(axis=1)) < _DARKER * ambient
+    )
+    zeros = zeros * np.array([[side > 1 or not is_dark], [True]])
     return np.where(zeros * ambient * side**2 > MISSING_PHOTONS, zeros, 0), ambient
 
 

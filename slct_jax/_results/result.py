@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -69,6 +70,12 @@ class Result:
     settings: Settings = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = static(default=())
 
+    @property
+    def planes(self) -> Float[Array, "plane 4"]:
+        """The room's walls, floor and ceiling, as in `Surface`. There are no rows without a room."""
+        found = getattr(self.surface, "planes", None)
+        return jax.device_put(np.zeros((0, 4), np.float32)) if found is None else found
+
     @staticmethod
     def from_volume(
         volume: ArrayLike,
@@ -126,7 +133,7 @@ class Result:
 
 def arrays_of(result: Result) -> dict[str, np.ndarray]:
     """The arrays that this result has, on the host."""
-    found = {name: getattr(result, name) for name in (*ARRAYS, "depth_sd")}
+    found = {name: getattr(result, name) for name in (*ARRAYS, "depth_sd", "planes")}
     return {name: np.asarray(values) for name, values in found.items() if values is not None}
 
 
@@ -136,6 +143,12 @@ def with_model(result: Result, rig: Rig | None, material: str) -> Result:
         return result
     maps = {name: getattr(result, name) for name in ("x", "y", "depth", "albedo", "normal")}
     return dataclasses.replace(result, surface=Surface(**maps, falloff=FALLOFF[material]), rig=rig)
+
+
+def with_room(result: Result, room: Mapping[str, Any]) -> Result:
+    """The result with these fields of a room in its surface."""
+    assert result.surface is not None
+    return dataclasses.replace(result, surface=dataclasses.replace(result.surface, **room))
 
 
 @jax.jit

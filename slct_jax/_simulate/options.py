@@ -29,6 +29,14 @@ class SimulateOptions(NamedTuple):
     seed: Annotated[int, About("of the noise")] = 0
 
 
+class SceneOptions(NamedTuple):
+    """The objects' finish, and what stands around them."""
+
+    gloss: Annotated[float, About("share of the albedo that is glossy; 1 for a metal")] = 0.0
+    roughness: Annotated[float, About("of that gloss: GGX's alpha", positive=True)] = 0.3
+    room: Annotated[bool, About("add a floor, a ceiling and three walls")] = False
+
+
 class FaultOptions(NamedTuple):
     """How the true rig differs from the one that the capture states."""
 

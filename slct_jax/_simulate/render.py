@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d
 
+from slct_jax._simulate.gloss import Finish
 from slct_jax._simulate.scenes import Layer
 
 _CELLS_PER_BIN = 4  # Echoes are shared between two cells, which then blurs less than a bin.
@@ -22,6 +23,11 @@ class HeightField(NamedTuple):
     x: Float[np.ndarray, " x"]
     y: Float[np.ndarray, " y"]
     layer: Layer
+
+    def cloud(self) -> Float[np.ndarray, "3 sample"]:
+        """The centres of its patches."""
+        i, j = np.nonzero(np.isfinite(self.layer.depth))
+        return np.stack([self.x[i], self.y[j], self.layer.depth[i, j]])
 
     def normals(self) -> Float[np.ndarray, "x y 3"]:
         """(dD/dx, dD/dy, -1), normalised. At an edge or a jump, the gentler side's slope counts."""
@@ -41,7 +47,7 @@ def layer_echoes(
     surfaces: list[HeightField],
     laser: Float[np.ndarray, "point 3"],
     sensor: Float[np.ndarray, "point 3"],
-    retro: bool,
+    finish: Finish,
 ) -> Iterator[Paths]:
     """For each point, albedo * area * cos_l cos_d / (r_l^2 r_d^2) at the path r_l + r_d.
 
@@ -59,11 +65,13 @@ def layer_echoes(
     for lit, seen in zip(laser, sensor, strict=True):
         paths, lights = [], []
         for index, (position, normal, strength) in enumerate(patches):
-            out = back = _leg(position, normal, lit, screens[:index], retro)
+            out = back = _leg(position, normal, lit, screens[:index], finish.retro)
             if (lit != seen).any():
-                back = _leg(position, normal, seen, screens[:index], retro)
+                back = _leg(position, normal, seen, screens[:index], finish.retro)
             paths.append(out[0] + back[0])
-            lights.append(strength * out[1] * back[1])
+            lights.append(
+                strength * out[1] * back[1] * finish.over_matte(normal, position, lit, seen)
+            )
         yield np.concatenate(paths), np.concatenate(lights)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,13 @@ from slct_jax._capture.subsets import subsample
 from slct_jax._results.result import Result, with_model
 from slct_jax._simulate import timer
 from slct_jax._simulate.faults import as_recorded, true_points
+from slct_jax._simulate.gloss import Finish
 from slct_jax._simulate.mesh import Mesh, read_mesh, solids
-from slct_jax._simulate.options import FaultOptions, SimulateOptions, TimerOptions
+from slct_jax._simulate.options import FaultOptions, SceneOptions, SimulateOptions, TimerOptions
 from slct_jax._simulate.render import STEEPEST, HeightField, Paths, binned, layer_echoes
+from slct_jax._simulate.room import room_echoes, room_planes
 from slct_jax._simulate.scenes import SCENES, Drawing, Layer
-from slct_jax._simulate.solid import front, solid_echoes
+from slct_jax._simulate.solid import front, sampled, solid_echoes
 
 _MOST_PHOTONS = 1e12  # A point. NumPy's Poisson draw is exact well beyond this.
 _MOST_PATCHES = 384  # A side. Finer ones take long and change nothing.
@@ -30,9 +32,13 @@ _SAMPLES_APART = 0.5  # On a mesh, of the path that one echo spans: their sum is
 _MOST_DEPTHS = 256  # Of the truth's volume, which only its front view is scored by.
 
 
-@takes_options(SimulateOptions, FaultOptions, TimerOptions)
+@takes_options(SimulateOptions, SceneOptions, FaultOptions, TimerOptions)
 def simulate(
-    scene: Any = "letter", *, albedo: ArrayLike | None = None, **options: Any
+    scene: Any = "letter",
+    *,
+    albedo: ArrayLike | None = None,
+    planes: ArrayLike | None = None,
+    **options: Any,
 ) -> tuple[Capture, Result]:
     """Simulates a capture by the paper's equation 1, and returns it with the truth.
 
@@ -44,6 +50,8 @@ def simulate(
             metres that spans the wall, NaN where it is empty; or a mesh, as a file's name or from
             trimesh. A mesh casts shadows, and its colours are its albedo.
         albedo: an (x, y) image that spans the wall, and multiplies a height field's albedo.
+        planes: a room of your own, as in `Result.planes`. A fifth column is each one's albedo.
+            Their light comes on top of the objects' `photons`.
         **options: the keywords below.
 
     Example:
@@ -54,8 +62,12 @@ def simulate(
     raw = {name: options.pop(name) for name in TimerOptions._fields if name in options}
     spoilt = {name: options.pop(name) for name in FaultOptions._fields if name in options}
     faults = make_options(FaultOptions, spoilt)
+    around = make_options(
+        SceneOptions, {k: options.pop(k) for k in SceneOptions._fields if k in options}
+    )
     given, timing = make_options(SimulateOptions, options), make_options(TimerOptions, raw)
     _check_timer(given, timing)
+    finish, walls = _finish(given, around), room_planes(around.room, planes, given.wall_size)
     resolution, bins, level = given.resolution, given.bins, given.photons or 1.0
     check_size((given.scan or resolution) ** 2 * 8, bins)  # The work is in float64, with copies.
     if level * (1 + given.ambient) > _MOST_PHOTONS:
@@ -71,11 +83,13 @@ def simulate(
     if timing.mirror_degrees is not None:
         sensor, scanner = timer.swept(scanner, timing.mirror_degrees, sensor.shape[:2])
         laser, blank = sensor, Capture.from_grid(blank.histograms, **geometry)
-    ends, retro = true_points(laser, sensor, faults), given.material == "retro"
+    ends = true_points(laser, sensor, faults)
     distance = given.distance or given.wall_size / 2
     if (mesh := _as_mesh(scene, albedo, given, distance)) is not None:
         spacing = max(_SAMPLES_APART * max(step, jitter), given.wall_size / _MOST_PATCHES)
-        echoes, fronts = solid_echoes(mesh, *ends, spacing, retro), [front(mesh, x)]
+        samples = sampled(mesh, spacing)
+        echoes, fronts = solid_echoes(samples, *ends, finish), [front(mesh, x)]
+        cloud = samples.position, samples.area**0.5
     else:
         # An odd number of patches to a pixel, so that one lies on its centre; enough of them that
         # neighbouring echoes overlap, or the sum would ripple.
@@ -86,19 +100,35 @@ def simulate(
             [HeightField(fine, fine, layer) for layer in layers],
             slice(split // 2, None, split),
         )
-        echoes = layer_echoes(surfaces, *ends, retro)
+        echoes = layer_echoes(surfaces, *ends, finish)
+        cloud = np.hstack([surface.cloud() for surface in surfaces]), fine[1] - fine[0]
         fronts = [(Layer(*(m[at, at] for m in s.layer)), s.normals()[at, at]) for s in surfaces]
-    echoes = as_recorded(echoes, len(ends[0]), faults)
-    counts = _counted(echoes, step, jitter, ends[0], scanner, given, timing)
+    sources = [echoes, room_echoes(walls, *ends, *cloud, given.photons or _MOST_PHOTONS)]
+    sources = [as_recorded(each, len(ends[0]), faults) for each in sources[: 1 + bool(len(walls))]]
+    counts = _counted(sources, step, jitter, ends[0], scanner, given, timing)
     counts = counts.reshape(*blank.sensor.shape[:2], bins)
     name = scene.name if isinstance(scene, Drawing) else "depth map" if mesh is None else "mesh"
     name = Path(scene).name if isinstance(scene, str | Path) else name
     settings = {"scene": name, "photons": math.inf} | recorded(given)
-    settings |= recorded(timing) if timing != TimerOptions() else {}
-    settings |= recorded(faults) if faults != FaultOptions() else {}
+    for group in (around, timing, faults):
+        settings |= recorded(group) if group != type(group)() else {}
     truth = _truth(fronts, x, step / 2)
     capture = dataclasses.replace(blank, histograms=counts, source=f"simulated {name}")
-    return capture, with_model(dataclasses.replace(truth, settings=settings), None, given.material)
+    truth = with_model(dataclasses.replace(truth, settings=settings), None, given.material)
+    scene = dataclasses.replace(
+        truth.surface,
+        gloss=finish.gloss,
+        roughness=finish.roughness,
+        planes=np.float32(walls[:, :4]),
+        plane_albedo=np.float32(walls[:, 4]),
+    )
+    return capture, dataclasses.replace(truth, surface=scene)
+
+
+def _finish(given: SimulateOptions, around: SceneOptions) -> Finish:
+    if around.gloss > 1:
+        raise InputError(f"gloss is {around.gloss:g}; give a share from 0 to 1.")
+    return Finish(given.material == "retro", around.gloss, around.roughness)
 
 
 def _check_timer(given: SimulateOptions, timing: TimerOptions) -> None:
@@ -112,7 +142,7 @@ def _check_timer(given: SimulateOptions, timing: TimerOptions) -> None:
 
 
 def _counted(
-    echoes: Iterable[Paths],
+    sources: list[Iterator[Paths]],
     step: float,
     jitter: float,
     points: timer.Points,
@@ -120,16 +150,22 @@ def _counted(
     given: SimulateOptions,
     timing: TimerOptions,
 ) -> np.ndarray:
-    """The (point, bin) counts. `step` and `jitter` are metres of path, as for `binned`."""
+    """The (point, bin) counts of the objects' echoes, which set the scale, and of any others.
+
+    `step` and `jitter` are metres of path, as for `binned`.
+    """
     bins, is_raw = given.bins, timing.scanner is not None
     if is_raw:
         legs, gain = timer.seen_from(scanner, points)
         legs += timing.delay_seconds * LIGHT_SPEED
-        echoes = ((p + leg, e * g) for (p, e), leg, g in zip(echoes, legs, gain, strict=True))
-    light = binned(echoes, step, bins, jitter, is_raw)
+        sources = [
+            ((p + leg, e * g) for (p, e), leg, g in zip(echoes, legs, gain, strict=True))
+            for echoes in sources
+        ]
+    light, *others = (binned(echoes, step, bins, jitter, is_raw) for echoes in sources)
     if not light.any():
         raise InputError(f"No echo arrives within {bins * step / 2:.3g} m; give more bins.")
-    light /= light.sum(axis=1).mean()
+    light = sum(others, light) / light.sum(axis=1).mean()
     if is_raw:
         bounces = zip(legs[:, None], timing.bounce * gain[:, None], strict=True)
         light += binned(bounces, step, bins, jitter, periodic=True)

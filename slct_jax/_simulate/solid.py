@@ -1,10 +1,12 @@
 """Equation 1 over a mesh, with its shadows and a Lambertian wall; and the mesh's true front."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from slct_jax._simulate.gloss import Finish
 from slct_jax._simulate.mesh import Mesh
 from slct_jax._simulate.render import Paths
 from slct_jax._simulate.scenes import Layer
@@ -16,35 +18,54 @@ _SEQUENCE = np.array([0.7548776662, 0.5698402910])  # R2: its multiples fill a s
 _TRIANGLES_AT_ONCE = 4096
 
 
-def solid_echoes(
-    mesh: Mesh,
-    laser: Float[np.ndarray, "point 3"],
-    sensor: Float[np.ndarray, "point 3"],
-    spacing: float,
-    retro: bool,
-) -> Iterator[Paths]:
-    """For each point, the path and the light of samples that lie `spacing` metres apart.
+class Samples(NamedTuple):
+    """Points that cover a mesh evenly, each of which stands for the same `area` in square metres."""
 
-    A diffuse sample gives albedo * area * cos_l cos_d wall_l wall_d / (r_l r_d)^2, with the cosines
-    at the sample and at the wall. A retroreflective one gives albedo * area / (r_l r_d).
-    """
+    position: Float[np.ndarray, "3 sample"]
+    normal: Float[np.ndarray, "3 sample"]
+    albedo: Float[np.ndarray, " sample"]
+    area: float
+    closed: bool
+
+
+def evenly(count: int) -> Float[np.ndarray, "count 2"]:
+    """Points that fill the unit square evenly, as does any first part of them."""
+    return np.asarray((np.arange(count)[:, None] * _SEQUENCE + 0.5) % 1)
+
+
+def sampled(mesh: Mesh, spacing: float) -> Samples:
+    """Samples that lie about `spacing` metres apart."""
     areas = mesh.areas()
     sizes = np.linalg.norm(areas, axis=1)
     count = int(min(sizes.sum() / spacing**2 + 1, _MOST_SAMPLES))
-    each, index = sizes.sum() / count, np.arange(count)
-    triangle = np.searchsorted(np.cumsum(sizes), (index + 0.5) * each)
-    share = (index[:, None] * _SEQUENCE + 0.5) % 1
+    each, share = sizes.sum() / count, evenly(count)
+    triangle = np.searchsorted(np.cumsum(sizes), (np.arange(count) + 0.5) * each)
     share = np.where(share.sum(axis=1, keepdims=True) > 1, 1 - share, share)
     share = np.column_stack([1 - share.sum(axis=1), share])
     position = np.einsum("nc,nck->kn", share, mesh.corners[triangle]).astype(np.float32, "C")
     normal = (areas[triangle] / sizes[triangle, None]).T.astype(np.float32, "C")
-    cell = _CELL_SAMPLES * np.sqrt(each)
+    return Samples(position, normal, mesh.albedo[triangle], each, mesh.closed)
+
+
+def solid_echoes(
+    samples: Samples,
+    laser: Float[np.ndarray, "point 3"],
+    sensor: Float[np.ndarray, "point 3"],
+    finish: Finish,
+) -> Iterator[Paths]:
+    """For each point, the path and the light of each sample.
+
+    A diffuse sample gives albedo * area * cos_l cos_d wall_l wall_d / (r_l r_d)^2, with the cosines
+    at the sample and at the wall. A retroreflective one gives albedo * area / (r_l r_d).
+    """
+    position, normal, albedo, area, closed = samples
+    cell = _CELL_SAMPLES * np.sqrt(area)
 
     def leg(wall: Float[np.ndarray, " 3"]) -> Paths:
         way = position - wall.astype(np.float32)[:, None]
         length = np.sqrt(np.einsum("kn,kn->n", way, way))
         cosine = -np.einsum("kn,kn->n", way, normal) / length
-        cosine = np.maximum(cosine, 0) if mesh.closed else np.abs(cosine)
+        cosine = np.maximum(cosine, 0) if closed else np.abs(cosine)
         direction = way[:2] / length * (length.min() / cell)
         i, j = (direction - direction.min(axis=1, keepdims=True)).astype(np.int64)
         cells = i * (j.max() + 1) + j
@@ -52,12 +73,13 @@ def solid_echoes(
         np.minimum.at(nearest, cells, length)
         width = 2 * cell * length / length.min()
         lit = (cosine > 0) & (length < nearest[cells] + width / np.maximum(cosine, _GRAZING))
-        return length, lit * (1 / length if retro else cosine * way[2] / length**3)
+        return length, lit * (1 / length if finish.retro else cosine * way[2] / length**3)
 
     for lit_point, seen_point in zip(laser, sensor, strict=True):
         out = leg(lit_point)
         back = out if (lit_point == seen_point).all() else leg(seen_point)
-        yield out[0] + back[0], mesh.albedo[triangle] * each * out[1] * back[1]
+        shine = finish.over_matte(normal, position, lit_point, seen_point)
+        yield out[0] + back[0], albedo * area * out[1] * back[1] * shine
 
 
 def front(mesh: Mesh, axis: Float[np.ndarray, " x"]) -> tuple[Layer, Float[np.ndarray, "x y 3"]]:

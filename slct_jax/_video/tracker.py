@@ -25,7 +25,6 @@ from slct_jax._fit.readout import (
 )
 from slct_jax._fit.search import find_seeds
 from slct_jax._fit.task import Task
-from slct_jax._model.render import background
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import OPAQUE
 from slct_jax._numerics.arrays import Scalar
@@ -157,7 +156,7 @@ class Tracker:
     def _seeds(self, data: Measurement, shape: Shape, misfit: Misfit) -> Shape:
         """New patches, as bright as the surface, or else as a first object would have to be."""
         task, rig = self._task, data.sharing_legs(data.rig)
-        seeds = find_seeds(rig, misfit, task.pixels, task.span, jnp.float32(0))
+        seeds = find_seeds(rig, data.planes, misfit, task.pixels, task.span, jnp.float32(0))
         depth = jnp.mean(seeds.depth, where=seeds.cover > 0)
         area = constants.FIRST_AREA * task.pixels.size * task.pixels.pitch.prod()
         light = jnp.maximum(misfit.residual.sum(axis=1, where=misfit.noise.weight > 0).max(), 1)
@@ -185,6 +184,6 @@ class Tracker:
 
 def _is_gone(group: Measurement, misfit: Misfit) -> Bool[Array, ""]:
     """Whether the frame lacks most of the echo that was predicted, as after a cut."""
-    echo = misfit.noise.weight * (group.counts - misfit.residual - background(group.rig))
+    echo = misfit.noise.weight * (group.counts - misfit.residual - group.backdrop(group.rig))
     lacking = -jnp.sum(echo * misfit.noise.weight * misfit.residual)
     return ~(group.counts.any() & (lacking <= constants.CUT_SHARE * jnp.sum(echo**2) + 1))

@@ -1,0 +1,1 @@
+"""Finds the walls, floor and ceiling around the objects, and takes their light away."""

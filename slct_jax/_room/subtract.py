@@ -1,0 +1,60 @@
+"""Takes a room's light out of the histograms, so that a linear method sees the objects alone."""
+
+import numpy as np
+from jaxtyping import Float
+
+from slct_jax._capture.capture import Capture
+from slct_jax._model.render import response_spectrum
+from slct_jax._model.rig import listed_rig
+from slct_jax._numerics.arrays import round_up
+from slct_jax._numerics.programs import ahead
+from slct_jax._photons.histograms import Histograms
+from slct_jax._photons.noise import moving_mean
+from slct_jax._room.room import Room, some_points
+
+_DOUBT = 0.1  # Paint, furniture and shadows make a plane's light uncertain by about this share.
+_BRIGHT = 0.995  # This quantile of what is left stands for the objects' echoes.
+_LEAST_DARK = 4  # The ambient light is measured if so many bins come before the planes' light,
+_DARK_POINTS = 0.25  # at this share of the points.
+_SOME_POINTS = 1024  # So many points are enough for a quantile.
+
+
+def room_photons(
+    capture: Capture, histograms: Histograms, jitter_seconds: float, room: Room
+) -> Float[np.ndarray, "point bin"]:
+    """The room's mean light in these bins, without shadows."""
+    bins = len(histograms.ranges)
+    rig = listed_rig(capture, histograms.ranges, round_up(1.125 * bins, 128), jitter_seconds)
+    arrivals, one = room.arrivals(rig), some_points(rig, np.arange(1))
+    arrivals[:, (bins + rig.bins) // 2 :] = 0  # Else the detector's blur would wrap round.
+    response = np.asarray(ahead(response_spectrum, (), one).call(one))
+    return np.maximum(np.fft.irfft(np.fft.rfft(arrivals) * response)[:, :bins], 0)
+
+
+def with_room_ambient(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> Histograms:
+    """With the ambient level from before the planes' `light`, which never dies away to it."""
+    dark = (
+        np.cumsum(light, axis=1) < 1e-3 * light.sum(axis=1, keepdims=True)
+    ) & histograms.measured()
+    usable = dark.sum(axis=0) >= _DARK_POINTS * histograms.scanned.sum()
+    if usable.sum() < _LEAST_DARK:
+        return histograms
+    mean = (histograms.counts * dark).sum(axis=0)[usable] / dark.sum(axis=0)[usable]
+    level = float(np.quantile(moving_mean(mean, _LEAST_DARK), 0.1))
+    return histograms._replace(ambient=min(histograms.ambient, max(level, 0.0)))
+
+
+def without_room(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> Histograms:
+    """The histograms less the room's `light`.
+
+    Where that is so bright that its noise and error would outshine the objects, as beside the floor,
+    what is left is scaled down by Wiener's rule.
+    """
+    left = (histograms.counts - light - np.float32(histograms.ambient)) * histograms.scanned[
+        :, None
+    ]
+    variance, some = light + (_DOUBT * light) ** 2, slice(None, None, len(left) // _SOME_POINTS + 1)
+    level = max(float(np.quantile(left[some] - np.sqrt(variance[some]), _BRIGHT)), 1.0)
+    kept = level**2 / (level**2 + variance)
+    counts = (left * kept + np.float32(histograms.ambient)) * histograms.scanned[:, None]
+    return histograms._replace(counts=counts, noise=histograms.noise * kept)
