@@ -8,6 +8,7 @@ ROUNDS = 20  # Each round grows the surface by up to a pixel, and takes one Gaus
 CONJUGATE_STEPS = 8  # A step is solved by this many conjugate gradients. More change no score.
 PROBE_ROUNDS = 8  # Autofocus goes on for so many more, with the focus free.
 GROUP = 256  # This many wall points are linearised together, and stand for all in the curvature.
+UNSEEN_CURVATURE = 2.0  # The others damp each patch by this many times its own curvature.
 MOMENTUM = 0.5  # This share of a patch's last step is repeated, which speeds up slow drifts.
 LONGEST_STEP = 0.6  # In one round a patch moves at most so many pixels, and turns so many radians.
 DAMPING = 0.12  # Twice the cost of a step of that length. It holds patches that no photon shows.
@@ -31,7 +32,7 @@ CLEARANCE = 1.0  # Within this many pixels of a plane, a patch would only mend t
 # The likelihood.
 LEAST_VARIANCE = 0.1  # An empty bin is not known to be dark, so it has this variance in photons.
 NEARBY_BINS = 4.0  # Counts are smoothed over so many bins before they may raise the variance.
-ROOM_DOUBT = 0.1  # The light of the room is uncertain by this share, beside its photon noise.
+ROOM_DOUBT = 0.05  # The light of the room is uncertain by this share, beside its photon noise.
 SMOOTH_DEGREE = 6  # Stray light varies over the wall like a polynomial of this degree.
 
 # The prior. Below its knee a penalty is quadratic, which lets smooth surfaces curve.
@@ -48,6 +49,13 @@ ALBEDO_KNEE = 0.08  # The knee of the albedo's total variation, as a step in its
 USUAL_EVIDENCE = 45.0  # The weights hold where a patch is worth this chi-squared, as on the solids.
 FOLLOWING = 0.1  # They follow that figure to this power,
 EVIDENCE_RANGE = (1e-3, 10.0)  # within this range of its usual value.
+MOST_EVIDENCE = 100.0  # Beyond this, as near the wall, a patch's own prior grows with its evidence.
+
+# The reflectance. Matte solids come out with up to 0.05, 0.6 and 0.4 of the last three.
+MATTE_ROUND = 11.0  # From this round on, a scene is as its material says, unless it has
+LEAST_GLOSS = 0.08  # this glossy share,
+LEAST_GLINT = 1.0  # or a highlight that adds this much to the matte light,
+LEAST_FALLOFF = 0.6  # or a fall-off that differs by this much.
 
 # The start and the result.
 START_SHARE = 0.75  # The linear result holds about this share of the surface's light.
@@ -65,3 +73,4 @@ ZOOMS = (1.4, 3.0)  # A smaller factor gains less than it blurs, and no capture 
 # The error bars.
 SAMPLES = 2  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
 SAMPLE_STEPS = 12  # The conjugate gradients for each. Three times as many add a twentieth.
+WC = 1.0

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from slct_jax._capture.geometry import LIGHT_SPEED
+from slct_jax._fit import constants
 from slct_jax._model.rig import Rig
+from slct_jax._model.surface import USUAL_ROUGHNESS, Patches, Reflectance
+from slct_jax._numerics.arrays import Real
 
 Extent: TypeAlias = Float[Array, "2 2"]  # The x and y of the scan's centre, and its half sides.
 Corrections: TypeAlias = dict[str, Float[Array, "*point"]]
@@ -26,6 +29,7 @@ class Field(NamedTuple):
         optical: whether it changes the light that arrives, and not only what is detected of it.
         first_round: it is held until this round, if an unfinished surface would mislead it.
         longest: its longest step in one round. In a logarithm, longer ones overshoot.
+        bounds: the least and the greatest value that mean anything.
     """
 
     spread: float
@@ -34,6 +38,7 @@ class Field(NamedTuple):
     optical: bool = False
     first_round: int = 0
     longest: float = 0.6
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 AMBIENT_KNOTS = 6
@@ -43,11 +48,16 @@ FIELDS = {
     "log_ambient_curve": Field(0.3, (AMBIENT_KNOTS,)),
     "log_ambient": Field(0.5, each_point=True),
     "wall_cosine": Field(0.06, optical=True, first_round=17),
+    "gloss": Field(0.3, optical=True, first_round=2, longest=0.3, bounds=(0.0, 1.0)),
+    "log_roughness": Field(0.5, optical=True, first_round=2, longest=0.3, bounds=(-1.6, 0.7)),
+    "falloff": Field(0.3, optical=True, first_round=2, longest=0.4),
     "gain_slope": Field(0.3, (2,)),
     "log_gain": Field(0.5, each_point=True),
     "delay_mm": Field(30.0, each_point=True, first_round=3),
     "focus": Field(6.0, (3,), longest=1.5),
 }
+# A retroreflector returns light whichever way it came, so the wall's cosines go with the fall-off.
+WALL_PER_FALLOFF = 0.5
 _USUAL_TAIL = 0.03  # The fit starts with this share of the light in the tail, if none is stated.
 
 
@@ -75,6 +85,29 @@ def corrected(
         ambient=rig.ambient * jnp.exp(by["log_ambient"]),
         ambient_curve=rig.ambient_curve * jnp.exp(by["log_ambient_curve"]),
         delay=rig.delay + path / LIGHT_SPEED,
-        wall_cosine=rig.wall_cosine + by["wall_cosine"],
+        wall_cosine=rig.wall_cosine + by["wall_cosine"] + WALL_PER_FALLOFF * by["falloff"],
         gain=rig.gain * jnp.exp(by["log_gain"] + (place * by["gain_slope"]).sum(axis=1)),
     )
+
+
+def coated(patches: Patches, corrections: Corrections, distance: Real) -> Patches:
+    """The patches with the corrections of their reflectance, if it is fitted.
+
+    A new fall-off leaves a patch as bright as it was, if it faces a point from this `distance`.
+    """
+    if "gloss" not in corrections:
+        return patches
+    falloff = patches.reflectance.falloff + corrections["falloff"]
+    roughness = USUAL_ROUGHNESS * jnp.exp(corrections["log_roughness"])
+    return patches._replace(
+        brightness=patches.brightness * distance ** corrections["falloff"],
+        reflectance=Reflectance(falloff, corrections["gloss"], roughness),
+    )
+
+
+def negligible(corrections: Corrections) -> dict[str, Bool[Array, ""]]:
+    """Whether the reflectance's corrections are no more than a matte solid's unseen sides cause."""
+    gloss, roughness = corrections["gloss"], USUAL_ROUGHNESS * jnp.exp(corrections["log_roughness"])
+    matte = (gloss < constants.LEAST_GLOSS) & (gloss < constants.LEAST_GLINT * 4 * roughness**2)
+    stated = jnp.abs(corrections["falloff"]) < constants.LEAST_FALLOFF
+    return {"gloss": matte, "log_roughness": matte, "falloff": stated}

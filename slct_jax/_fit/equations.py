@@ -98,7 +98,7 @@ def normal_equations(
         group, index = data.group(number), data.groups[number]
         own = {name: value[index] for name, value in corrections.items() if name not in shared}
         cover = shape.cover if shadows else None
-        misfit = linearise(group, patches, shared | own, fields, cover, groups)
+        misfit = linearise(group, patches, shared | own, fields, cover, groups, held)
         weighted, points = misfit.noise.weighted(misfit.residual), {}
         for name in own:
             column = misfit.columns[name][0]
@@ -112,13 +112,16 @@ def normal_equations(
     forward = jax.linearize(to_rows, shape)[1]
     backward = jax.linear_transpose(forward, shape)
     blocks, dense = groups * _patch_blocks(misfit, forward, shape), columns(misfit)
-    strength = (
-        _strength(shape.cover, Shape(*jnp.diagonal(blocks).T).cover) if follows_photons else 1
-    )
-    prior = expand_prior(lattice, shape, weights, expected, strength, slack)
+    evidence = Shape(*jnp.diagonal(blocks).T).cover
+    strength = _strength(shape.cover, evidence) if follows_photons else 1
+    # Flat patches are no exact model, and a very bright one would break up to fit its errors.
+    firm = jnp.maximum(evidence / constants.MOST_EVIDENCE, 1) if follows_photons else 1
+    prior = expand_prior(lattice, shape, weights, expected, strength, slack, firm)
     right = jax.tree.map(jnp.subtract, backward(row_pull)[0], prior.gradient)
     unit = jnp.eye(len(shape), dtype=blocks.dtype)[..., None]
     damping = _damping(shape, right, lattice.pixels.pitch.max())
+    # One group cannot show all the curvature of the others, whose pull would then overshoot.
+    damping += constants.UNSEEN_CURVATURE * (1 - 1 / groups) * jnp.diagonal(blocks).T
     firmness = {k: (1 + _HELD * (held or {}).get(k, 0)) / FIELDS[k].spread ** 2 for k in shared}
     stiffness = ravel_pytree({k: 0 * v + firmness[k] for k, v in shared.items()})[0]
     inverse = inverses(blocks + unit * (damping + jnp.stack(prior.diagonal)))

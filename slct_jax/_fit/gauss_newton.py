@@ -21,6 +21,7 @@ def gauss_newton_step(
         name: corrections[name] + jnp.clip(step, -FIELDS[name].longest, FIELDS[name].longest)
         for name, step in equations.named(shared).items()
     }
+    new = {name: jnp.clip(value, *FIELDS[name].bounds) for name, value in new.items()}
     for name, sums in equations.points.items():
         new[name] = _point_step(corrections[name], sums, FIELDS[name].spread)
     return Shape(*change), new

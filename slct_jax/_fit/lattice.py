@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._fit import constants
 from slct_jax._model.planes import Planes, clearance
-from slct_jax._model.surface import Patches
+from slct_jax._model.surface import Patches, Reflectance
 from slct_jax._numerics.arrays import Real, Scalar, weighted_sum
 from slct_jax._numerics.front_surface import neighbour_index
 from slct_jax._numerics.proximal import safe_divide
@@ -145,7 +145,7 @@ class Lattice(NamedTuple):
         brightness = shape.cover * jnp.exp(shape.log_albedo) * self.live
         across, up = (0, 0) if self.shift is None else self.shift
         position = self.pixels.x[i] + across, self.pixels.y[j] + up, shape.depth
-        return Patches(*position, *slopes, brightness, self.pixels.pitch, falloff)
+        return Patches(*position, *slopes, brightness, self.pixels.pitch, Reflectance(falloff))
 
 
 def normalised(lattice: Lattice, shape: Shape, usual_cover: Real = 1.0) -> Shape:

@@ -62,7 +62,8 @@ def measure_noise(data: Measurement, mean: _Histograms, groups: int = 1) -> Nois
     angle = 2 * np.pi * np.fft.rfftfreq(mean.shape[1]).astype(np.float32)
     nearby = filtered(data.counts, jnp.exp(-((angle * constants.NEARBY_BINS) ** 2) / 2))
     variance = jnp.maximum(jnp.maximum(mean, nearby / 2), constants.LEAST_VARIANCE)
-    weight = data.measured * jax.lax.rsqrt(variance + (constants.ROOM_DOUBT * data.room) ** 2)
+    variance += (constants.ROOM_DOUBT * data.room) ** 2
+    weight = data.measured * jax.lax.rsqrt(variance)
     residual = weight * (data.counts - mean)
     bins, modes = jnp.maximum(data.measured.sum(axis=1).mean(), 1), jnp.sum(data.modes**2)
     whole, smooth = (_power(part) / bins for part in (residual, matmul(data.modes, residual)))

@@ -11,7 +11,13 @@ from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import SAME_POINT
 from slct_jax._capture.options import Options
 from slct_jax._fit import constants
-from slct_jax._fit.corrections import AMBIENT_KNOTS, Corrections, Extent, corrected
+from slct_jax._fit.corrections import (
+    AMBIENT_KNOTS,
+    WALL_PER_FALLOFF,
+    Corrections,
+    Extent,
+    corrected,
+)
 from slct_jax._fit.focus import defocus
 from slct_jax._model.planes import Planes
 from slct_jax._model.render import detected
@@ -42,6 +48,7 @@ class Measurement:
         wall: the scan's centre and size.
         patterns: as in `Defocus`; likewise `trends`.
         falloff: as in `Surface`.
+        distance: the usual one from the wall to the objects, in metres.
         layout: "confocal", "fixed laser", "fixed detector" or any other.
     """
 
@@ -56,6 +63,7 @@ class Measurement:
     patterns: Float[Array, "point 3"]
     trends: Float[Array, "trend point"]
     falloff: Real
+    distance: Real
     layout: str = static()
 
     def group(self, number: int | Array) -> "Measurement":
@@ -108,7 +116,10 @@ def make_measurement(
         "ambient_curve": 1 + 0 * knots,
     }
     middles = (capture.laser + capture.sensor).reshape(-1, 3)[:, :2] / 2
-    rig = jax.device_put(dataclasses.replace(rig, **ambient))
+    cosine = np.float32(
+        1 + constants.WC * WALL_PER_FALLOFF * (FALLOFF[options.material] - FALLOFF["diffuse"])
+    )
+    rig = jax.device_put(dataclasses.replace(rig, **ambient, wall_cosine=cosine))
     low, high = middles.min(axis=0), middles.max(axis=0) + SAME_POINT
     wall = np.array([high + low, high - low]) / 2
     blur = defocus(capture, target)
@@ -124,6 +135,7 @@ def make_measurement(
         patterns=on_device(blur.patterns),
         trends=on_device(blur.trends),
         falloff=on_device(FALLOFF[options.material]),
+        distance=on_device(target[2]),
         layout=capture.layout.split(",")[0],
     )
     return with_histograms(data, histograms)

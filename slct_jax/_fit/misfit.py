@@ -6,7 +6,7 @@ transpose two gathers. The patches go in blocks, and the empty ones at the list'
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from slct_jax._fit.corrections import FIELDS, Corrections
+from slct_jax._fit.corrections import FIELDS, Corrections, coated
 from slct_jax._fit.likelihood import Noise, measure_noise
 from slct_jax._fit.measurement import Measurement
-from slct_jax._model.echoes import PerPair, Taps, deposit, echoes, place
+from slct_jax._model.echoes import Echoes, PerPair, Taps, deposit, echoes, place
 from slct_jax._model.render import detected, response_spectrum
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import Screen
@@ -115,10 +115,12 @@ def linearise(
     fields: Sequence[str],
     cover: Float[Array, " patch"] | None = None,
     groups: int = 1,
+    held: Mapping[str, Array] | None = None,
 ) -> Misfit:
     """The misfit of one group, for these `fields` of the patches and all of the `corrections`.
 
-    Without the patches' `cover`, they cast no shadows.
+    Without the patches' `cover`, they cast no shadows. A correction that is `held` may get a column
+    of zeros.
     """
     rig, length = data.sharing_legs(data.corrected(corrections)), len(patches.x) // BLOCK
     lit = (patches.brightness > 0).reshape(length, BLOCK).any(axis=1)
@@ -127,20 +129,23 @@ def linearise(
 
     def some(block: Array) -> Patches:
         rows = (values.reshape(-1, BLOCK)[block] for values in patches[:-2])
-        return Patches._make([*rows, patches.pitch, patches.falloff])
+        return Patches._make([*rows, patches.pitch, patches.reflectance])
 
     def derivatives(block: Array) -> tuple[Taps, dict[str, PerPair]]:
         own = some(block)
-        found = echoes(own, rig)
+        found = echoes(coated(own, corrections, data.distance), rig)
         taps = place(found.centre, found.spread, rig.bins)
         if visible is not None:
             seen = visible.reshape(-1, length, BLOCK)[:, block]
             taps = taps._replace(inside=taps.inside & seen)
         gap = (taps.late - taps.early).astype(np.int32).astype(found.light.dtype)
 
+        def changed(**values: Array) -> Echoes:
+            return echoes(coated(own._replace(**values), corrections, data.distance), rig)
+
         def slope(name: str) -> PerPair:
             value = getattr(own, name)
-            change = _along(lambda v: echoes(own._replace(**{name: v}), rig), value, 1 + 0 * value)
+            change = _along(lambda v: changed(**{name: v}), value, 1 + 0 * value)
             moved = found.light * change.centre / jnp.maximum(gap, 1)
             return taps.inside * (moved if name in _POSITION else change.light)
 
@@ -152,7 +157,8 @@ def linearise(
         rig = data.sharing_legs(data.corrected(corrections | changed))
 
         def arrivals(block: Array) -> _Histograms:
-            (light, centre, _), own = echoes(some(block), rig), _row(taps, block)
+            found = echoes(coated(some(block), corrections | changed, data.distance), rig)
+            (light, centre, _), own = found, _row(taps, block)
             gap = jnp.maximum((own.late - own.early).astype(np.int32), 1).astype(light.dtype)
             own = own._replace(share=own.share + (centre - jax.lax.stop_gradient(centre)) / gap)
             return deposit(own, light * own.inside, rig.bins)
@@ -164,7 +170,10 @@ def linearise(
         # A point's own correction changes its own histogram alone, so one pass gives them all.
         value, known = corrections[name], None if FIELDS[name].optical else arrived
         changes = jnp.eye(len(value)) if FIELDS[name].shape else jnp.ones_like(value)[None]
-        return jax.vmap(lambda d: _along(lambda v: mean({name: v}, known)[0], value, d))(changes)
+        rows = jax.vmap(lambda d: _along(lambda v: mean({name: v}, known)[0], value, d))
+        if known is None and held and name in held:  # It would cost a whole render.
+            return jax.lax.cond(held[name], lambda _: 0 * arrived[None], rows, changes)
+        return rows(changes)
 
     predicted, arrived = mean({})
     noise = measure_noise(data, predicted, groups)

@@ -39,7 +39,13 @@ class Prior(NamedTuple):
 
 
 def expand_prior(
-    lattice: Lattice, shape: Shape, weights: Params, expected: Real, strength: Real, slack: float
+    lattice: Lattice,
+    shape: Shape,
+    weights: Params,
+    expected: Real,
+    strength: Real,
+    slack: float,
+    firm: Real,
 ) -> Prior:
     """The sum of `penalties`, of a price for each pixel's light, and of a reward for convexity.
 
@@ -47,13 +53,16 @@ def expand_prior(
     little, the outline stays near that of the linear result, and is not rounded to a blob.
 
     `strength` weighs the penalties other than the shape operator's. Its cube weighs the reward,
-    which would puff up a flat, dim letter. `slack` is a factor on the penalties' variance.
+    which would puff up a flat, dim letter. `slack` is a factor on the penalties' variance, and
+    `firm` one on each patch's penalties and price.
     """
     beside = lattice.around(shape)
 
     def terms(own: Shape, beside: Shape) -> list[Array]:
         shaping, others = penalties(lattice, weights, own, beside)
-        return [t / slack**0.5 for t in shaping] + [t * (strength / slack) ** 0.5 for t in others]
+        return [t * (firm / slack) ** 0.5 for t in shaping] + [
+            t * (firm * strength / slack) ** 0.5 for t in others
+        ]
 
     values, forward = jax.linearize(terms, shape, beside)
     transpose = jax.linear_transpose(forward, shape, beside)
@@ -75,7 +84,9 @@ def expand_prior(
     def linear(own: Shape) -> Scalar:
         # The divergence of the normals, summed over a surface, is their outflow at its edge.
         inflow = outwards(own.lean_x, own.lean_y) * _hold(lattice, shape, beside)
-        return strength**3 * constants.CONVEXITY * inflow.sum() + jnp.sum(price * _light(own))
+        return strength**3 * constants.CONVEXITY * inflow.sum() + jnp.sum(
+            firm * price * _light(own)
+        )
 
     return Prior(
         gradient=jax.tree.map(jnp.add, backward(values), jax.grad(linear)(shape)),

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._fit import constants
-from slct_jax._fit.corrections import FIELDS, Corrections, no_corrections
+from slct_jax._fit.corrections import FIELDS, Corrections, negligible, no_corrections
 from slct_jax._fit.deviations import SLACK, deviations
 from slct_jax._fit.equations import normal_equations
 from slct_jax._fit.gauss_newton import gauss_newton_step, moved
@@ -79,7 +79,7 @@ def init(given: Start, weights: Params) -> Fit:
     flat = Shape(jnp.maximum(first.depth[pixel], 1e-3), 0 * light, 0 * light, light, 0 * light)
     voxels = Lattice(task.grid, pixel, pixel, light > 0, pixel).patches(flat, data.falloff)
     group = data.group(_TESTED_ROUND % len(data.groups))
-    misfit = linearise(group, voxels, {"wall_cosine": jnp.float32(-1)}, ())
+    misfit = linearise(group, voxels, {"wall_cosine": -group.rig.wall_cosine}, ())
     linear = group.counts - misfit.residual - group.backdrop(group.rig)
     found = echoes(voxels._replace(brightness=cover[pixel] * (light > 0)), group.rig).light
     echo = (group.counts - group.backdrop(group.rig)) * group.measured
@@ -130,6 +130,8 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     measured = task.data.measured & ~(early & _left_out(task.data))[:, None]
     data = dataclasses.replace(task.data, measured=measured)
     held = {k: (fit.round < f.first_round) | task.held.get(k, False) for k, f in FIELDS.items()}
+    for name, small in negligible(fit.corrections).items():
+        held[name] |= small & (fit.round >= constants.MATTE_ROUND)
     equations = normal_equations(
         data,
         lattice,
@@ -229,6 +231,9 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
         "refine_jitter_seconds": rig.jitter_seconds,
         "refine_tail": rig.tail,
         "refine_wall": rig.wall_cosine,
+        "refine_gloss": fit.corrections["gloss"],
+        "refine_roughness": 0.3 * jnp.exp(fit.corrections["log_roughness"]),
+        "refine_falloff": fit.corrections["falloff"] + task.data.falloff,
         "refine_stray": equations.misfit.noise.rough[:4].mean(),
         "refine_focus_sd": unsure.focus,
         "rig_delays_seconds": seconds * fit.corrections["delay_mm"].std(),

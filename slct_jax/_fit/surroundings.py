@@ -7,6 +7,7 @@ import numpy as np
 
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import LIGHT_SPEED
+from slct_jax._fit.corrections import coated
 from slct_jax._fit.refinement import Fit, listed
 from slct_jax._fit.task import Task
 from slct_jax._model.shadows import Screen
@@ -29,5 +30,5 @@ def refit_room(
 
 def _objects(task: Task, fit: Fit) -> Objects:
     lattice, shape = listed(task, fit)
-    patches = lattice.patches(shape, task.data.falloff)
+    patches = coated(lattice.patches(shape, task.data.falloff), fit.corrections, task.data.distance)
     return Objects(patches, Screen.of(patches, shape.cover))

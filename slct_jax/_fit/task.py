@@ -121,12 +121,17 @@ def make_task(
     near = max(np.nanmin(depth) - _NEARER * pitch, np.nanmin(depth) / 2)
     blur = (options.jitter_seconds or 0) * SIGMA_PER_SECOND
     first = min(ranges.min(), near) - BLUR_REACH * blur - pitch
-    bins = len(histograms.between(first, np.quantile(ranges, 0.9) + beyond / 2).ranges)
+    # Four fifths of the usual echoes will do, but the farthest object must not be cut off.
+    usual = min(np.quantile(ranges, 0.9) + beyond / 2, histograms.ranges[-1])
+    last = max(
+        usual - 0.2 * (usual - max(first, histograms.ranges[0])), np.median(ranges, axis=1).max()
+    )
+    bins = len(histograms.between(first, last).ranges)
     if bins < MIN_BINS:
         raise InputError("This surface's echoes were not recorded; give the result's own capture.")
     finer = max((USUAL_SIDE - 1) / (max(depth.shape) - 1), 1)
     useful = min(useful_pooling(histograms, pitch / finer, blur), bins // MIN_BINS)
-    window = _window(histograms, first, max(useful, math.ceil(0.8 * bins / (BINS - GUARD_BINS))))
+    window = _window(histograms, first, max(useful, math.ceil(bins / (BINS - GUARD_BINS))))
     axes = tuple(np.linspace(a[0], a[-1], round((len(a) - 1) * finer) + 1) for a in (x, y))
     patches = max(finer**2 * (len(i) + _ROOM * depth.size), _ZOOMED_ROOM * constants.ZOOMED_PATCHES)
     span = near, np.nanmax(depth) + beyond

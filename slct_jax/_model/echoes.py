@@ -57,7 +57,7 @@ def echoes(patches: Patches, rig: Rig) -> Echoes:
 
     A patch of area A, with legs of lengths r and cosines c at the patch and w at the wall, returns
 
-        brightness A (c_l c_d / (r_l r_d)^2)^(falloff / 4) (w_l w_d)^wall_cosine
+        brightness A (c_l c_d / (r_l r_d)^2)^(falloff / 4) (w_l w_d)^wall_cosine (1 - gloss + gloss lobe)
 
     A rig whose laser *is* its sensor, or that has one laser point in all, saves the second leg.
     """
@@ -65,9 +65,12 @@ def echoes(patches: Patches, rig: Rig) -> Echoes:
     out = back if rig.laser is rig.sensor else _leg(patches, rig.laser)
     facing = jax.lax.rsqrt(1 + patches.slope_x**2 + patches.slope_y**2)
     coupling = out.coupling * back.coupling * facing**2
-    exponent = patches.falloff / 4 * jnp.log(coupling + _DARK)
+    exponent = patches.reflectance.falloff / 4 * jnp.log(coupling + _DARK)
     exponent += rig.wall_cosine * jnp.log(out.wall_cosine * back.wall_cosine + _DARK)
     light = patches.brightness * patches.pitch.prod() / facing * jnp.exp(exponent)
+    if patches.reflectance.gloss is not None:
+        lobe = _lobe(out, back, facing, rig, patches.reflectance.roughness)
+        light *= 1 + patches.reflectance.gloss * (lobe - 1)
     bins_per_metre = 1 / (LIGHT_SPEED * rig.bin_seconds)
     offset = (rig.delay - rig.start_seconds) / rig.bin_seconds - 0.5
     variance = ((out.across + back.across) ** 2 + (out.up + back.up) ** 2) / 12
@@ -101,6 +104,25 @@ def deposit(taps: Taps, light: PerPair, bins: int, moved: Real = 0.0) -> Float[A
     for index, part in ((taps.early, light - late), (taps.late, late)):
         arrivals = arrivals.at[index].add(part, mode="promise_in_bounds")
     return arrivals.reshape(-1, bins)
+
+
+def _lobe(out: _Leg, back: _Leg, facing: Array, rig: Rig, roughness: Real) -> PerPair:
+    """The GGX reflectance over Lambert's, pi D G / (4 c_l c_d), with Smith's masking G."""
+    square = roughness**2
+
+    def cosine(leg: _Leg) -> tuple[PerPair, PerPair]:
+        """At the patch; and 2 c / G for this leg."""
+        value = leg.coupling * leg.length**2 * facing
+        return value, value + jnp.sqrt(square + (1 - square) * value**2)
+
+    half, masked = cosine(back)
+    if out is back:
+        return square / ((1 + (square - 1) * half**2) * masked) ** 2
+    other, also_masked = cosine(out)
+    apart = jnp.sum((rig.laser - rig.sensor) ** 2, axis=1, keepdims=True)
+    halfway = out.length * back.length / ((out.length + back.length) ** 2 - apart)
+    facets = 1 + (square - 1) * jnp.minimum((half + other) ** 2 * halfway, 1)
+    return square / (facets**2 * masked * also_masked)
 
 
 def _leg(patches: Patches, wall: Float[Array, "point 3"]) -> _Leg:

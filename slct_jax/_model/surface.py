@@ -17,6 +17,16 @@ USUAL_ROUGHNESS = 0.3  # That of satin paint, or of brushed metal.
 _LEAST_FACING = 0.1  # A steeper patch than this cosine would stand for over ten pixels of area.
 
 
+@pytree
+class Reflectance(NamedTuple):
+    """How a whole scene reflects, as in `Surface`. With no gloss at all, nothing is spent on it."""
+
+    falloff: Real
+    gloss: Real | None = None
+    roughness: Real = USUAL_ROUGHNESS
+
+
+@pytree
 class Patches(NamedTuple):
     """Flat pieces of surface, each as large as a pixel when seen from the wall. Lengths in metres.
 
@@ -25,7 +35,7 @@ class Patches(NamedTuple):
         slope_x: d depth / dx; likewise `slope_y`.
         brightness: its albedo, times the share of the pixel that it fills.
         pitch: a pixel's width and height.
-        falloff: as in `Surface`.
+        reflectance: of them all.
     """
 
     x: Float[Array, " patch"]
@@ -35,7 +45,7 @@ class Patches(NamedTuple):
     slope_y: Float[Array, " patch"]
     brightness: Float[Array, " patch"]
     pitch: Float[Array, " 2"]
-    falloff: Real
+    reflectance: Reflectance
 
 
 @pytree
@@ -127,4 +137,5 @@ def as_patches(surface: Surface) -> tuple[Patches, Float[Array, " patch"]]:
     )
     pitch = jnp.stack([x[1] - x[0], y[1] - y[0]])
     x, y = (jnp.broadcast_to(axis, there.shape).ravel() for axis in (x[:, None], y))
-    return Patches(x, y, depth, slope_x, slope_y, cover * albedo, pitch, surface.falloff), cover
+    reflectance = Reflectance(surface.falloff, surface.gloss, surface.roughness)
+    return Patches(x, y, depth, slope_x, slope_y, cover * albedo, pitch, reflectance), cover

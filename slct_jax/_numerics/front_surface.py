@@ -19,6 +19,7 @@ USUAL_SIDE = 64  # Pixels a side for a sparse scan. Lengths in pixels were chose
 STEEPEST_SLOPE = 2.5  # Neighbours of a depth map that is steeper (68 degrees) lie across a jump.
 FAINTEST = 0.18  # A surface is at least this share of the brightest one.
 _OVER_HAZE, _CLEAN_FAINTEST = 2.0, 0.08  # Less will do in a clean volume, down to its sidelobes.
+_FAR, _LOWEST = 1.5, 0.2  # Where echoes are this many times dimmer it falls, at most to this share.
 _EDGE = 0.5  # A blurred step's edge lies where it has fallen to half of the albedo nearby.
 _HALO = 0.33  # A little further out, less than this is the halo, as between the dots of a chart.
 _FRONT = 0.4  # A nearer layer is the front surface if it has this share of the other's albedo.
@@ -38,11 +39,19 @@ def front_surface(
     axes: Axes,
     gain: Float[Array, " z"],
     faintest: Real = FAINTEST,
+    noise: Real = np.inf,
 ) -> FrontMaps:
-    """The nearest bright layer. `depth` is in voxels from 0, and `gain` multiplies its albedo."""
+    """The nearest bright layer. `depth` is in voxels from 0, and `gain` multiplies its albedo.
+
+    A surface needs the share `faintest` of the brightest. One that lies far behind that is clear of
+    its clutter, and needs less for its distance, but no less than the share `noise`.
+    """
     albedo, z = jnp.maximum(albedo, 0), axes[2]
     reach = 2 * max(len(axes[0]) // USUAL_SIDE, 1)
-    floor = faintest * blur_lateral(albedo[0]).max()
+    blurred = blur_lateral(albedo[0]).ravel()
+    far = gain[jnp.clip(depth[0], 0, len(z) - 1).astype(np.int32)]
+    lower = jnp.maximum(_FAR * safe_divide(far.ravel()[blurred.argmax()], far), _LOWEST)
+    floor = jnp.minimum(jnp.maximum(faintest * lower, noise), faintest) * blurred.max()
     nearer = (depth[-1] < depth[0]) & (albedo[-1] > _FRONT * albedo[0])
     nearer &= _foreground(albedo[-1], floor, reach)
     front, level = jnp.where(nearer, albedo[-1], albedo[0]), jnp.where(nearer, depth[-1], depth[0])

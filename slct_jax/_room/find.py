@@ -33,6 +33,7 @@ _LEAST_SHARE = 0.3  # Of a plane's support and bound, which shadows and the obje
 # Measured and rendered objects that passed for a plane had a support of 0.48 at most.
 _SURE_SUPPORT, _SURE_BOUND = 0.55, 1.3
 _DARKEST = 0.2  # Any other has this share of the greatest albedo. False ones had 0.14 at most.
+_SAME = 0.1  # A plane whose four numbers are all this near to another's only mends its errors.
 _LEAST_POINTS = 16  # With fewer, the points that an object may hide cannot be told from the rest.
 
 
@@ -120,6 +121,8 @@ def _is_borne_out(survey: Survey, trial: Fitted, before: Fitted) -> bool:
     """Whether the last plane of the trial is real. A false one also cuts the others off."""
     albedo, echo = trial.room.albedo, trial.echoes[-1]
     if survey.cost(before.residual) - survey.cost(trial.residual) < _LEAST_GAIN:
+        return False
+    if (np.abs(trial.room.planes[:-1] - trial.room.planes[-1]).max(axis=1) < _SAME).any():
         return False
     held = trial.residual + albedo[-1] * survey.details(echo)
     _, support, bound = weigh(survey, held, trial.room.planes[-1], echo)

@@ -160,13 +160,14 @@ def finish(problem: Problem, params: Params, state: State) -> Result:
     problem = whitened(problem, state.whitening)
     grid, weights, volume = problem.grid, state.weights, state.volume.current
     fit = measure_fit(problem, problem.operator.forward(volume))
-    clutter = _CLUTTER_PER_NOISE * weights.pixel_noise
-    clutter += _CLUTTER_PER_MISFIT * (1 - fit["explained"])
+    noise = _CLUTTER_PER_NOISE * weights.pixel_noise
+    clutter = noise + _CLUTTER_PER_MISFIT * (1 - fit["explained"])
     floor = jnp.clip(clutter, _LOWEST_FAINTEST, FAINTEST)
     floor = jnp.clip(_FAINTEST_PER_NOISE * weights.pixel_noise, floor, _HIGHEST_FAINTEST)
     floor = jnp.where(params.faintest > 0, params.faintest, floor)
+    noise = jnp.where(params.faintest > 0, floor, noise)
     layers = state.albedo.albedo, state.depth.depth
-    surface = front_surface(*layers, grid[:3], grid.gain * problem.unit, floor)
+    surface = front_surface(*layers, grid[:3], grid.gain * problem.unit, floor, noise)
     used = {f"{name}_used": getattr(weights, name) for name in Weights._fields[2:-1]}
     result = read_result(problem, volume, surface, fit)
     return dataclasses.replace(result, settings=used | {"faintest_used": floor})
