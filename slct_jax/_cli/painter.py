@@ -16,7 +16,7 @@ import numpy as np
 from slct_jax._base.errors import InputError
 from slct_jax._results.maps import finest, point_delays
 
-_DRAWN = ("x", "y", "z", "albedo", "depth", "normal", "depth_sd")
+_DRAWN = ("x", "y", "z", "albedo", "depth", "normal", "depth_sd", "planes")
 
 
 @contextlib.contextmanager
@@ -63,7 +63,7 @@ def _serve(connection: Connection, other_end: Connection) -> None:
         from slct_jax._results.picture import result_figure
 
         axis, plane = np.arange(2.0), np.ones((2, 2))
-        arrays = axis, axis, axis, plane, plane, np.ones((2, 2, 3)), None
+        arrays = axis, axis, axis, plane, plane, np.ones((2, 2, 3)), None, ()
         maps = dict(zip(_DRAWN, arrays, strict=True))
         rows: Any = {"": types.SimpleNamespace(**maps, settings={}, histograms={})}
         result_figure(rows).figure.savefig(io.BytesIO(), dpi=20)

@@ -102,6 +102,10 @@ def report_result(result: "Result", capture: Capture) -> None:
     chosen = [f"{k} {v if isinstance(v, str) else format(v, '.3g')}" for k, v in shown.items()]
     grid = " x ".join(map(str, result.volume.shape))
     say("chose", ", ".join([f"{result.method} ({settings['material']}) on {grid} voxels", *chosen]))
+    if len(result.planes):
+        from slct_jax._results.room_faces import describe_planes
+
+        say("room", "; ".join(describe_planes(result)))
     if result.fit:
         say(
             "fit",
@@ -116,6 +120,10 @@ def report_result(result: "Result", capture: Capture) -> None:
             f"{np.nanmedian(errors) * 1e3:.2g} mm; the left-out points' misfit is "
             f"{settings['refine_held_out']:.2f} of the start's",
         )
+        gloss = "{refine_gloss:.0%} glossy, with a roughness of {refine_roughness:.2f}"
+        finish = gloss if settings["refine_gloss"] else "matte"
+        retro = "retroreflective; echoes dim as distance to the power {refine_falloff:.1f}"
+        say("finish", (retro if settings["material"] == "retro" else finish).format(**settings))
     if "rig_depth_sd" in settings:
         kept = "time zero and the wall stay as stated; "
         say(

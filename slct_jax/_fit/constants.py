@@ -7,6 +7,7 @@ They were chosen on path-traced solids, and on the captures of docs/public-data.
 ROUNDS = 20  # Each round grows the surface by up to a pixel, and takes one Gauss-Newton step.
 CONJUGATE_STEPS = 8  # A step is solved by this many conjugate gradients. More change no score.
 PROBE_ROUNDS = 8  # Autofocus goes on for so many more, with the focus free.
+ROOM_ROUND = 7  # By now the objects have their outline, and any room is fitted again around them.
 GROUP = 256  # This many wall points are linearised together, and stand for all in the curvature.
 UNSEEN_CURVATURE = 2.0  # The others damp each patch by this many times its own curvature.
 MOMENTUM = 0.5  # This share of a patch's last step is repeated, which speeds up slow drifts.
@@ -51,11 +52,10 @@ FOLLOWING = 0.1  # They follow that figure to this power,
 EVIDENCE_RANGE = (1e-3, 10.0)  # within this range of its usual value.
 MOST_EVIDENCE = 100.0  # Beyond this, as near the wall, a patch's own prior grows with its evidence.
 
-# The reflectance. Matte solids come out with up to 0.05, 0.6 and 0.4 of the last three.
-MATTE_ROUND = 11.0  # From this round on, a scene is as its material says, unless it has
+# Gloss. Matte solids come out with a share of up to 0.05, and a highlight of up to 0.6.
+MATTE_ROUND = 11  # From this round on a scene is matte, unless it has
 LEAST_GLOSS = 0.08  # this glossy share,
-LEAST_GLINT = 1.0  # or a highlight that adds this much to the matte light,
-LEAST_FALLOFF = 0.6  # or a fall-off that differs by this much.
+LEAST_GLINT = 1.0  # or a highlight that adds this much to the matte light.
 
 # The start and the result.
 START_SHARE = 0.75  # The linear result holds about this share of the surface's light.
@@ -73,4 +73,3 @@ ZOOMS = (1.4, 3.0)  # A smaller factor gains less than it blurs, and no capture 
 # The error bars.
 SAMPLES = 2  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
 SAMPLE_STEPS = 12  # The conjugate gradients for each. Three times as many add a twentieth.
-WC = 1.0

@@ -50,12 +50,13 @@ FIELDS = {
     "wall_cosine": Field(0.06, optical=True, first_round=17),
     "gloss": Field(0.3, optical=True, first_round=2, longest=0.3, bounds=(0.0, 1.0)),
     "log_roughness": Field(0.5, optical=True, first_round=2, longest=0.3, bounds=(-1.6, 0.7)),
-    "falloff": Field(0.3, optical=True, first_round=2, longest=0.4),
+    "falloff": Field(0.3, optical=True, first_round=2, longest=0.4, bounds=(0.0, 2.0)),
     "gain_slope": Field(0.3, (2,)),
     "log_gain": Field(0.5, each_point=True),
     "delay_mm": Field(30.0, each_point=True, first_round=3),
     "focus": Field(6.0, (3,), longest=1.5),
 }
+REFLECTANCE = ("gloss", "log_roughness", "falloff")
 # A retroreflector returns light whichever way it came, so the wall's cosines go with the fall-off.
 WALL_PER_FALLOFF = 0.5
 _USUAL_TAIL = 0.03  # The fit starts with this share of the light in the tail, if none is stated.
@@ -90,24 +91,25 @@ def corrected(
     )
 
 
-def coated(patches: Patches, corrections: Corrections, distance: Real) -> Patches:
-    """The patches with the corrections of their reflectance, if it is fitted.
+def coating(corrections: Corrections, falloff: Real, distance: Real) -> tuple[Real, Reflectance]:
+    """A factor on the albedo, and the corrected reflectance.
 
     A new fall-off leaves a patch as bright as it was, if it faces a point from this `distance`.
     """
+    roughness = USUAL_ROUGHNESS * jnp.exp(corrections["log_roughness"])
+    change = corrections["falloff"]
+    return distance**change, Reflectance(falloff + change, corrections["gloss"], roughness)
+
+
+def coated(patches: Patches, corrections: Corrections, distance: Real) -> Patches:
+    """The patches with that `coating`, if their reflectance is fitted."""
     if "gloss" not in corrections:
         return patches
-    falloff = patches.reflectance.falloff + corrections["falloff"]
-    roughness = USUAL_ROUGHNESS * jnp.exp(corrections["log_roughness"])
-    return patches._replace(
-        brightness=patches.brightness * distance ** corrections["falloff"],
-        reflectance=Reflectance(falloff, corrections["gloss"], roughness),
-    )
+    brighter, reflectance = coating(corrections, patches.reflectance.falloff, distance)
+    return patches._replace(brightness=patches.brightness * brighter, reflectance=reflectance)
 
 
-def negligible(corrections: Corrections) -> dict[str, Bool[Array, ""]]:
-    """Whether the reflectance's corrections are no more than a matte solid's unseen sides cause."""
+def is_matte(corrections: Corrections) -> Bool[Array, ""]:
+    """Whether the gloss is no more than a matte solid's fine relief passes for."""
     gloss, roughness = corrections["gloss"], USUAL_ROUGHNESS * jnp.exp(corrections["log_roughness"])
-    matte = (gloss < constants.LEAST_GLOSS) & (gloss < constants.LEAST_GLINT * 4 * roughness**2)
-    stated = jnp.abs(corrections["falloff"]) < constants.LEAST_FALLOFF
-    return {"gloss": matte, "log_roughness": matte, "falloff": stated}
+    return (gloss < constants.LEAST_GLOSS) & (gloss < constants.LEAST_GLINT * 4 * roughness**2)

@@ -9,7 +9,7 @@ from slct_jax._fit import constants
 from slct_jax._fit.lattice import LAYERS, NEW_COVER, Lattice, Pixels, Shape
 from slct_jax._fit.zoom import regridded
 from slct_jax._model.shadows import OPAQUE
-from slct_jax._model.surface import Surface
+from slct_jax._model.surface import Reflectance, Surface
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.proximal import safe_divide
@@ -67,7 +67,7 @@ def read_albedo(
 
 
 def read_surface(
-    lattice: Lattice, shape: Shape, albedo: Array, solid: Array, falloff: Real
+    lattice: Lattice, shape: Shape, albedo: Array, solid: Array, reflectance: Reflectance
 ) -> Surface:
     """Two layers, of which the first holds the nearest solid patch.
 
@@ -90,7 +90,7 @@ def read_surface(
         albedo=albedo,
         normal=jnp.stack([table.lean_x, table.lean_y, -table.facing], axis=-1),
         cover=table.cover,
-        falloff=falloff,
+        **{name: value for name, value in reflectance._asdict().items() if value is not None},
     )
 
 

@@ -10,7 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._fit import constants
-from slct_jax._fit.corrections import FIELDS, Corrections, negligible, no_corrections
+from slct_jax._fit.corrections import (
+    FIELDS,
+    REFLECTANCE,
+    Corrections,
+    coating,
+    is_matte,
+    no_corrections,
+)
 from slct_jax._fit.deviations import SLACK, deviations
 from slct_jax._fit.equations import normal_equations
 from slct_jax._fit.gauss_newton import gauss_newton_step, moved
@@ -129,9 +136,7 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     early = fit.round <= _TESTED_ROUND
     measured = task.data.measured & ~(early & _left_out(task.data))[:, None]
     data = dataclasses.replace(task.data, measured=measured)
-    held = {k: (fit.round < f.first_round) | task.held.get(k, False) for k, f in FIELDS.items()}
-    for name, small in negligible(fit.corrections).items():
-        held[name] |= small & (fit.round >= constants.MATTE_ROUND)
+    held = _held(task, fit)
     equations = normal_equations(
         data,
         lattice,
@@ -173,6 +178,13 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     return Fit(fit.pixels, *tables, seeds, corrections, tested, fit.round + 1), history
 
 
+def _held(task: Task, fit: Fit) -> dict[str, Bool[Array, ""]]:
+    """Which corrections must stay at 0 in this round."""
+    held = {k: (fit.round < f.first_round) | task.held.get(k, False) for k, f in FIELDS.items()}
+    matte = is_matte(fit.corrections) & (fit.round >= constants.MATTE_ROUND)
+    return held | {name: held[name] | matte for name in ("gloss", "log_roughness")}
+
+
 def listed(task: Task, fit: Fit) -> tuple[Lattice, Shape]:
     """The patches as they stand."""
     none = jax.tree.map(jnp.zeros_like, fit.seeds)
@@ -207,14 +219,18 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
     """The surface, unless the start predicts the left-out points better."""
     task, start = given
     lattice, shape = listed(task, fit)
-    equations = normal_equations(task.data, lattice, shape, fit.corrections, weights, slack=SLACK)
-    shape = in_counts(shape, task.photon)
+    held = {name: value for name, value in _held(task, fit).items() if name in REFLECTANCE}
+    equations = normal_equations(
+        task.data, lattice, shape, fit.corrections, weights, held=held, slack=SLACK
+    )
+    brighter, reflectance = coating(fit.corrections, task.data.falloff, task.data.distance)
+    shape = in_counts(shape, task.photon * brighter)
     solid = solid_patches(lattice, shape.cover)
     albedo, unsure = (
         read_albedo(lattice, shape, solid),
         deviations(equations, lattice, shape, solid, task.data.wall),
     )
-    surface = read_surface(lattice, shape, albedo, solid, task.data.falloff)
+    surface = read_surface(lattice, shape, albedo, solid, reflectance)
     maps, depth_sd = maps_on(task.grid, lattice, shape, solid, albedo, unsure.depth)
     ratio = _left_out_ratio(task.data, fit)
     better = (ratio <= constants.START_ADVANTAGE) & jnp.isfinite(maps.depth).any()
@@ -231,9 +247,8 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
         "refine_jitter_seconds": rig.jitter_seconds,
         "refine_tail": rig.tail,
         "refine_wall": rig.wall_cosine,
-        "refine_gloss": fit.corrections["gloss"],
-        "refine_roughness": 0.3 * jnp.exp(fit.corrections["log_roughness"]),
-        "refine_falloff": fit.corrections["falloff"] + task.data.falloff,
+        **{f"refine_{name}": value for name, value in reflectance._asdict().items()},
+        "refine_crowded": jnp.all(shape.cover > 0),
         "refine_stray": equations.misfit.noise.rough[:4].mean(),
         "refine_focus_sd": unsure.focus,
         "rig_delays_seconds": seconds * fit.corrections["delay_mm"].std(),

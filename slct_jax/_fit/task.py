@@ -91,11 +91,12 @@ class Task:
         )
         return dataclasses.replace(self, data=data)
 
-    def with_histograms(self, histograms: Histograms) -> "Task":
-        """The task with other photons."""
+    def with_histograms(self, histograms: Histograms, brighter: float = 1.0) -> "Task":
+        """The task with other photons, in which the room is so many times `brighter`."""
         seconds = np.array([self.data.rig.start_seconds, self.data.rig.bin_seconds], float)
         first, step = seconds * LIGHT_SPEED / 2
         data = with_histograms(self.data, _window(histograms, first, round(step / histograms.step)))
+        data = dataclasses.replace(data, room=on_device(np.asarray(data.room) * brighter))
         return dataclasses.replace(self, data=data, photon=on_device(histograms.photon))
 
 
@@ -134,9 +135,16 @@ def make_task(
     window = _window(histograms, first, max(useful, math.ceil(bins / (BINS - GUARD_BINS))))
     axes = tuple(np.linspace(a[0], a[-1], round((len(a) - 1) * finer) + 1) for a in (x, y))
     patches = max(finer**2 * (len(i) + _ROOM * depth.size), _ZOOMED_ROOM * constants.ZOOMED_PATCHES)
-    span = near, np.nanmax(depth) + beyond
+    # In a room, objects lie far apart, and the start may have shown one too faintly to keep it.
+    span = (
+        near,
+        max(np.nanmax(depth) + beyond, float(np.asarray(start.z)[-1]) * bool(len(start.planes))),
+    )
     task = task_for(capture, window, options, axes, span, round_up(patches, 1024), centre_of(start))
     held = {"focus": np.True_, "delay_mm": np.bool_(not options.autofocus)}
+    # Gloss and fall-off trade against each other, so the material says which of them is fitted.
+    retro = np.bool_(options.material == "retro")
+    held |= {"gloss": retro, "log_roughness": retro, "falloff": ~retro}
     return dataclasses.replace(
         task,
         late_seconds=on_device(late_seconds),

@@ -23,7 +23,7 @@ from slct_jax._results.maps import WALL
 from slct_jax._results.result import Settings
 from slct_jax._room.find import find_room
 from slct_jax._room.room import FACING, Room
-from slct_jax._room.subtract import room_photons, with_room_ambient, without_room
+from slct_jax._room.subtract import separated
 
 _WIDTH_PER_PERIOD = 0.14  # About 1 / 2 pi, so that the band peaks where the echo meets the noise.
 _LEAST_SPECTRUM = 32  # A spectrum cannot be fitted to fewer bins than this.
@@ -114,9 +114,7 @@ def choose_quietly(capture: Capture, options: Options) -> Choices:
     optics = _optics(capture, options, histograms)
     jitter = optics.jitter / SIGMA_PER_SECOND
     if options.planes and (room := find_room(capture, histograms, jitter)):
-        light = room_photons(capture, histograms, jitter, room)
-        whole = with_room_ambient(histograms, light) if options.ambient is None else histograms
-        objects = without_room(whole, light)
+        whole, objects = separated(capture, histograms, jitter, room, options.ambient)
         choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room)
         # A lone plane that faces the wall, with nothing before it, is itself the scene.
         shown = not choices.is_empty and choices.preview.fit["explained"] > _SOME_OBJECT

@@ -14,20 +14,26 @@ from slct_jax._capture.capture import Capture
 from slct_jax._capture.misalignment import TARGET, Misalignment, is_corrected
 from slct_jax._capture.options import Options
 from slct_jax._fit.autofocus import Probe, autofocus, probe_of
-from slct_jax._fit.constants import PROBE_ROUNDS, ROUNDS
+from slct_jax._fit.constants import PROBE_ROUNDS, ROOM_ROUND, ROUNDS
 from slct_jax._fit.refinement import REFINEMENT
+from slct_jax._fit.surroundings import refit_room
 from slct_jax._fit.task import make_task
 from slct_jax._methods.fit_stage import maps_of, merged, with_rig_error
 from slct_jax._methods.linear import Plan, run_linear
 from slct_jax._model.rig import Rig
 from slct_jax._photons.histograms import Histograms, clean_histograms
-from slct_jax._results.result import Result
+from slct_jax._results.result import Result, with_room
 from slct_jax._results.rig_notes import rig_notes
+from slct_jax._room.room import Room
 from slct_jax._solver.loop import Pieces, Progress
 from slct_jax._solver.params import FIT_WEIGHTS, Params
 
 _MAPS = ("x", "y", "normal", "depth_sd")
 _START_KEPT = "The refined surface predicts left-out wall points worse, so the start is kept."
+_CROWDED = (
+    "The scene has more surface than the fit can hold, and its faintest parts are left out; refine "
+    "a part of it with --x, --y or --depth."
+)
 
 
 class Start(NamedTuple):
@@ -49,7 +55,7 @@ def linear_start(capture: Capture, plan: Plan, progress: Progress | None) -> Sta
     """Runs the plan's method."""
     result, choices = run_linear(capture, plan, progress)
     converted = choices.capture is not capture
-    histograms = clean_histograms(capture, plan.options) if converted else choices.histograms
+    histograms = clean_histograms(capture, plan.options) if converted else choices.recorded
     jitter = float(result.settings["jitter_seconds"])
     return Start(result, histograms, plan.options._replace(jitter_seconds=jitter))
 
@@ -86,6 +92,11 @@ def refined(
     return dataclasses.replace(result, depth_sd=jax.device_put(depth_sd))
 
 
+def _after(rounds: int, progress: Progress) -> Progress:
+    """Reports the fit's later rounds as part of the whole."""
+    return lambda done, _: progress(rounds + done, ROUNDS)
+
+
 def _attempt(
     stated: Capture,
     errors: Misalignment,
@@ -102,22 +113,30 @@ def _attempt(
         if not np.isfinite(start.depth).any():
             return Attempt(dataclasses.replace(start, depth_sd=start.depth), caught), None
         task = make_task(capture, histograms, start, options, errors.late_seconds)
+        room, maps = Room.of(start.surface, histograms.photon), maps_of(start)
+        task = task.in_room(room)
         progress(0, ROUNDS)
-        pieces = Pieces(REFINEMENT, (task, maps_of(start)), weights)
-        state, history = pieces.advance((task, maps_of(start)), pieces.start, ROUNDS, progress)
-        found = pieces.finish(state)
+        pieces = Pieces(REFINEMENT, (task, maps), weights)
+        state, early = pieces.advance((task, maps), pieces.start, ROOM_ROUND, _after(0, progress))
+        if room:
+            room, task = refit_room(capture, histograms, room, task, state)
+        left = ROUNDS - ROOM_ROUND
+        state, late = pieces.advance((task, maps), state, left, _after(ROOM_ROUND, progress))
+        history = jax.device_put({k: np.concatenate([early[k], late[k]]) for k in early})
+        found = pieces.finish((task, maps), state)
         searching = options.autofocus and not is_corrected(stated)
         if searching:
             free = dataclasses.replace(task, held=task.held | {"focus": jax.device_put(np.False_)})
-            state, _ = pieces.advance((free, maps_of(start)), state, PROBE_ROUNDS, lambda *_: None)
+            state, _ = pieces.advance((free, maps), state, PROBE_ROUNDS, lambda *_: None)
         used = {name: value.item() for name, value in jax.device_get(found.settings).items()}
         used |= {name: getattr(weights, name) for name in FIT_WEIGHTS}
         used |= {k: v for k, v in recorded(options).items() if k in ("autofocus", "trust")}
         own, rigs = jax.device_get((task, (found.rig, Rig.from_capture(capture))))
         rig = jax.device_put(own.restated(*rigs))
         result = merged(start, found._replace(rig=rig, settings=used), history)
-        if not used["refined"]:
-            result = dataclasses.replace(result, notes=(*result.notes, warn(_START_KEPT)))
+        result = with_room(result, jax.device_put(room.fields(histograms.photon)))
+        doubts = [_START_KEPT] * (not used["refined"]) + [_CROWDED] * used["refine_crowded"]
+        result = dataclasses.replace(result, notes=(*result.notes, *map(warn, doubts)))
     attempt = Attempt(result, caught)
     if not searching:
         return attempt, None

@@ -19,9 +19,13 @@ from slct_jax._grid.diagnosis import diagnosed
 from slct_jax._methods.attempts import linear_start, refined
 from slct_jax._methods.linear import Plan
 from slct_jax._methods.solve import FORMS, solve
+from slct_jax._model.shadows import Screen
+from slct_jax._model.surface import as_patches
 from slct_jax._problems.exact import exact_problem
 from slct_jax._problems.light_cone import light_cone_problem
+from slct_jax._results.result import Result
 from slct_jax._results.rig_notes import rig_notes
+from slct_jax._room.room import Room
 from slct_jax._solver.params import Params
 from slct_jax._solver.problem import Problem
 
@@ -36,8 +40,8 @@ def prepare(
         capture: from `load`, `simulate` or `Capture`.
         method: "slct", or "slct-paper" for Algorithm 1 as printed.
         refine: whether `solve` goes on to fit the whole surface. The linear method is then run
-            once here too, since its result fixes the shapes of the fit. With `autofocus` so is the
-            fit, to find the rig, which `solve` then keeps.
+            once here too, since its result fixes the shapes of the fit. With `autofocus`, or in a
+            room, so is the fit, to find the rig and the planes, which `solve` then keeps.
         **options: the keywords below. Whatever is None is measured.
 
     Raises:
@@ -56,22 +60,27 @@ def prepare(
         return light_cone_problem(diagnosed(choices) if capture.is_confocal else choices)
     if not refine:
         return exact_problem(diagnosed(make_choices(capture, checked)))
-    report = _rig_report(capture, checked) if checked.autofocus else {}
+    fitted = functools.cache(lambda: _refined(capture, checked))
+    found = fitted().settings if checked.autofocus else {}
+    report = {name: value for name, value in found.items() if name.startswith("rig_")}
     errors = Misalignment.from_settings(report)
     problem = exact_problem(choices := diagnosed(make_choices(errors.applied(capture), checked)))
     start = solve(problem)
     if not np.isfinite(start.depth).any():
         raise InputError("No surface is found, so there is none to refine; leave out refine.")
     checked = checked._replace(jitter_seconds=problem.settings["jitter_seconds"])
-    task = make_task(choices.capture, choices.histograms, start, checked, errors.late_seconds)
+    task = make_task(choices.capture, choices.recorded, start, checked, errors.late_seconds)
+    if choices.room and (surface := fitted().surface) is not None:
+        room = Room.of(surface, photon := choices.recorded.photon)
+        task = task.in_room(room, Screen.of(*as_patches(surface)))
+        problem = dataclasses.replace(problem, room=room.fields(photon))
     settings = problem.settings | report
     notes = (*problem.notes, *rig_notes(settings))
     return dataclasses.replace(problem, task=task, settings=settings, notes=notes)
 
 
-def _rig_report(capture: Capture, options: Options) -> dict[str, Any]:
-    """The settings in which a whole refinement reports the rig."""
+def _refined(capture: Capture, options: Options) -> Result:
+    """A whole refinement, which finds the rig and the room."""
     start = functools.partial(linear_start, plan=Plan("slct", options, Params()), progress=None)
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        settings = refined(capture, start, start, Params(), None).settings
-    return {name: value for name, value in settings.items() if name.startswith("rig_")}
+        return refined(capture, start, start, Params(), None)

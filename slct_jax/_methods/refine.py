@@ -17,8 +17,11 @@ from slct_jax._methods.linear import Plan
 from slct_jax._photons.histograms import clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._results.maps import WALL, check_single
-from slct_jax._results.result import Result
+from slct_jax._results.result import Result, with_room
 from slct_jax._results.rig_notes import rig_notes
+from slct_jax._room.find import with_albedos
+from slct_jax._room.room import Room
+from slct_jax._room.subtract import separated
 from slct_jax._solver.loop import Progress
 from slct_jax._solver.params import FIT_WEIGHTS, Params
 
@@ -69,11 +72,19 @@ def refine(
         jitter = fit_spectrum(histograms).jitter / SIGMA_PER_SECOND if jitter is None else jitter
         repairs = [warn(text) for text in histograms.warnings if text not in result.notes]
         start = dataclasses.replace(result, notes=(*result.notes, *repairs))
+        if len(result.planes):
+            room = with_albedos(capture, histograms, jitter, Room.of(result.surface, 1.0))
+            histograms = separated(capture, histograms, jitter, room, given.ambient)[0]
+            start = with_room(start, room.fields(histograms.photon))
         return Start(start, histograms, given._replace(jitter_seconds=jitter))
 
     def again(capture: Capture) -> Start:
         x, y = ((float(axis[0]), float(axis[-1])) for axis in jax.device_get((result.x, result.y)))
-        start = linear_start(capture, Plan("slct", given._replace(x=x, y=y), Params()), progress)
+        start = linear_start(
+            capture,
+            Plan("slct", given._replace(x=x, y=y, planes=bool(len(result.planes))), Params()),
+            progress,
+        )
         return start._replace(result=_with_maps_of(start.result, result))
 
     return refined(capture, first, again, weights, progress)
@@ -88,7 +99,7 @@ def _without_report(result: Result, capture: Capture) -> Result:
 
 
 def _with_maps_of(new: Result, old: Result) -> Result:
-    """The old result, with the new one's nearest pixels as its maps and its record of the wall."""
+    """The old result, with the new one's nearest pixels as its maps and its room and record of the wall."""
     i, j = (
         np.abs(np.asarray(getattr(old, k))[:, None] - np.asarray(getattr(new, k))).argmin(1)
         for k in "xy"
@@ -96,4 +107,5 @@ def _with_maps_of(new: Result, old: Result) -> Result:
     maps = {k: np.asarray(values)[i][:, j] for k, values in maps_of(new)._asdict().items()}
     settings = {k: v for k, v in old.settings.items() if k != "doubt"}
     settings |= {k: new.settings[k] for k in (*WALL, "doubt") if k in new.settings}
-    return dataclasses.replace(old, **jax.device_put(maps), settings=settings, notes=new.notes)
+    maps = jax.device_put(maps) | {"surface": new.surface}
+    return dataclasses.replace(old, **maps, settings=settings, notes=new.notes)

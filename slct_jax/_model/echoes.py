@@ -57,7 +57,9 @@ def echoes(patches: Patches, rig: Rig) -> Echoes:
 
     A patch of area A, with legs of lengths r and cosines c at the patch and w at the wall, returns
 
-        brightness A (c_l c_d / (r_l r_d)^2)^(falloff / 4) (w_l w_d)^wall_cosine (1 - gloss + gloss lobe)
+        brightness A (c_l c_d)^(falloff / 2 - 1) (w_l w_d)^wall_cosine / (r_l r_d)^(falloff / 2)
+
+    times 1 - gloss + gloss `_lobe`.
 
     A rig whose laser *is* its sensor, or that has one laser point in all, saves the second leg.
     """
@@ -65,7 +67,8 @@ def echoes(patches: Patches, rig: Rig) -> Echoes:
     out = back if rig.laser is rig.sensor else _leg(patches, rig.laser)
     facing = jax.lax.rsqrt(1 + patches.slope_x**2 + patches.slope_y**2)
     coupling = out.coupling * back.coupling * facing**2
-    exponent = patches.reflectance.falloff / 4 * jnp.log(coupling + _DARK)
+    matte = patches.reflectance.falloff / 2 - 1
+    exponent = matte * jnp.log(coupling + _DARK) + (matte - 1) * jnp.log(out.length * back.length)
     exponent += rig.wall_cosine * jnp.log(out.wall_cosine * back.wall_cosine + _DARK)
     light = patches.brightness * patches.pitch.prod() / facing * jnp.exp(exponent)
     if patches.reflectance.gloss is not None:

@@ -17,6 +17,9 @@ from slct_jax._numerics.pytrees import pytree
 from slct_jax._operators.band import LinearModel
 from slct_jax._photons.histograms import clean_histograms
 from slct_jax._results.result import Settings
+from slct_jax._room.find import with_albedos
+from slct_jax._room.room import Room
+from slct_jax._room.subtract import separated
 from slct_jax._solver.problem import Problem
 
 
@@ -31,6 +34,7 @@ class Preprocessor(NamedTuple):
         given: the user's `ambient` and `photon_value`, if any.
         midpoints: whether pairs of points are converted to confocal ones.
         sampling: from cleaned histograms to the data.
+        room: whose light is taken out first.
     """
 
     wall: Float[np.ndarray, "2 *points 3"]
@@ -39,19 +43,29 @@ class Preprocessor(NamedTuple):
     given: dict[str, Any]
     midpoints: bool
     sampling: Any
+    room: Room
 
-    def observe(self, capture: Capture, task: Any) -> tuple[dict[str, Any], Settings]:
+    def observe(self, capture: Capture, old: Problem) -> tuple[dict[str, Any], Settings]:
         """The fields of a `Problem` that hold data, and the settings that change with them."""
-        wall, ranges, kept, given, midpoints, sampling = jax.device_get(self)
+        wall, ranges, kept, given, midpoints, sampling, room = jax.device_get(self)
         capture = to_confocal(check_capture(capture)) if midpoints else check_capture(capture)
         check_same_scan((wall, ranges), capture, "the problem")
         options = Options(**jax.tree.map(float, given))
         histograms = clean_histograms(capture, options, slice(*kept))
         for text in histograms.warnings:
             warn(text)
-        observation, settings = sampling.observe(capture, histograms)
-        observation["task"] = task and task.with_histograms(histograms)
-        return observation, histograms.settings() | settings | {"significance": np.nan}
+        objects, brighter, changed = histograms, 1.0, dict[str, Any]()
+        if room:
+            jitter, before = float(old.settings["jitter_seconds"]), room.albedo.sum()
+            room = with_albedos(capture, histograms, jitter, room)
+            histograms, objects = separated(capture, histograms, jitter, room, options.ambient)
+            brighter = float(room.albedo.sum() / (before or 1))
+            scale = np.float32(brighter * histograms.photon / old.settings["photon_value"])
+            changed["room"] = old.room | {"plane_albedo": old.room["plane_albedo"] * scale}
+            changed["preprocessor"] = self._replace(room=room)
+        observation, settings = sampling.observe(capture, objects)
+        observation["task"] = old.task and old.task.with_histograms(histograms, brighter)
+        return observation | changed, histograms.settings() | settings | {"significance": np.nan}
 
 
 def make_problem(choices: Choices, model: LinearModel, method: str, settings: Settings) -> Problem:
@@ -66,6 +80,7 @@ def make_problem(choices: Choices, model: LinearModel, method: str, settings: Se
         given={"ambient": choices.options.ambient, "photon_value": choices.options.photon_value},
         midpoints=method == "slct-paper",
         sampling=model.sampling,
+        room=choices.room,
     )
     problem = Problem(
         operator=model.operator, grid=model.grid, preprocessor=preprocessor, **observation
@@ -74,6 +89,7 @@ def make_problem(choices: Choices, model: LinearModel, method: str, settings: Se
         problem,
         weight=0 * problem.weight if choices.is_empty else problem.weight,
         rig=choices.rig(),
+        room=choices.room.fields(histograms.photon),
         method=method,
         settings=choices.settings() | measured | settings,
         notes=choices.notes,

@@ -11,9 +11,11 @@ from slct_jax._base.files import PathLike, replacing
 from slct_jax._numerics.front_surface import STEEPEST_SLOPE
 from slct_jax._results.maps import check_single, finest, white_level
 from slct_jax._results.result import Result, arrays_of
+from slct_jax._results.room_faces import room_faces
 from slct_jax._results.viewer.page import Shown, write_page
 
 SUFFIXES = (".html", ".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
+_ROOM_COLOUR = np.array([120, 170, 190, 255], np.uint8)  # No object is blue, since they are grey.
 
 
 def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
@@ -24,7 +26,8 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
 
     A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
     and no face across a depth jump. A .ply holds any `depth_sd` too. Meshes need the `mesh` extra.
-    A refined surface is drawn on its own pixels, which may be finer than the maps'.
+    A refined surface is drawn on its own pixels, which may be finer than the maps'. A room's planes
+    come last, in blue, and face into the room.
 
     Example:
         >>> result = slct_jax.reconstruct(slct_jax.simulate(scan=8)[0])
@@ -64,13 +67,21 @@ def _mesh(result: Result) -> Any:
     faces = np.concatenate([np.stack(t, axis=-1).reshape(-1, 3) for t in ((a, c, b), (a, d, c))])
     rise = np.ptp(vertices[faces, 2], axis=1)  # NaN, and so dropped, at the silhouette.
     faces = faces[rise < STEEPEST_SLOPE * max(x[1] - x[0], y[1] - y[0])]
-    if not len(faces):
+    room = room_faces(result)
+    if not (len(faces) or room):
         raise InputError("This result has no surface to mesh; export it as .npz or .mat instead.")
     used, faces = np.unique(faces, return_inverse=True)
     grey = np.round(255 * np.clip(albedo.ravel()[used] / white_level(result), 0, 1))
     colours = np.stack([grey, grey, grey, np.full_like(grey, 255)], axis=1).astype(np.uint8)
-    mesh = trimesh.Trimesh(vertices[used], faces.reshape(-1, 3), process=False)
+    vertices, faces = vertices[used], faces.reshape(-1, 3)
+    for polygon in room:
+        fan = np.arange(1, len(polygon) - 1)[:, None] * [0, 1, 1] + [0, 0, 1]
+        vertices, faces = np.vstack([vertices, polygon]), np.vstack([faces, len(vertices) + fan])
+        colours = np.vstack([colours, np.tile(_ROOM_COLOUR, (len(polygon), 1))])
+    mesh = trimesh.Trimesh(vertices, faces, process=False)
     mesh.visual.vertex_colors = colours
     if result.depth_sd is not None:
-        mesh.vertex_attributes["depth_sd"] = np.ravel(result.depth_sd)[used]
+        errors = np.ravel(result.depth_sd)[used]
+        unknown = np.full(len(vertices) - len(used), np.nan, errors.dtype)
+        mesh.vertex_attributes["depth_sd"] = np.concatenate([errors, unknown])
     return mesh

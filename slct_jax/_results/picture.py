@@ -23,6 +23,7 @@ from slct_jax._results.maps import (
     wall_extent,
     white_level,
 )
+from slct_jax._results.room_faces import room_faces
 
 _PANEL, _GAP, _LEFT, _BOTTOM, _TOP, _BAR = 2.3, 0.38, 0.7, 0.5, 0.35, 0.65  # inches
 _LINE = 0.2  # inches
@@ -40,6 +41,7 @@ _TITLES = {
 _SCALES = {"depth": "z (m)", "depth_sd": "mm", "delays": "ps"}
 _MAP_LABELS = "x (m)", "y (m)"
 _LABELS = {"above": ("x (m)", "z (m)"), "histograms": ("time (ns)", "counts")}
+_ROOM = "tab:cyan"
 _LEAST_DELAY = 10.0  # The colours span at least so many picoseconds either way.
 _ABOVE_CELLS = 256  # Of depth, from the wall on. A surface is drawn a few of them thick.
 
@@ -182,7 +184,7 @@ def _draw_panel(axes: Axes, result: ResultLike, name: str, depths: tuple[float, 
 
 
 def _draw_above(axes: Axes, result: ResultLike, far: float) -> AxesImage:
-    """The brightest surface along y at each x and z, to scale with the scanned wall."""
+    """The brightest surface along y at each x and z, to scale with the scanned wall and any room."""
     x, depth, there = np.asarray(result.x), np.asarray(result.depth), np.isfinite(result.depth)
     far, top = 1.15 * depth[there].max(initial=far), np.zeros((_ABOVE_CELLS, len(x)))
     cells = (depth[there] / far * _ABOVE_CELLS).astype(int) + np.arange(-1, 2)[:, None]
@@ -190,10 +192,13 @@ def _draw_above(axes: Axes, result: ResultLike, far: float) -> AxesImage:
     np.maximum.at(top, (np.maximum(cells, 0), np.nonzero(there)[0]), shade)
     half = (x[1] - x[0]) / 2
     extent = (x[0] - half, x[-1] + half, 0, far)
-    image = axes.imshow(top, "gray", origin="lower", extent=extent, clim=(0, 1))
+    shown = np.ma.masked_equal(top, 0)
+    image = axes.imshow(shown, "gray", origin="lower", extent=extent, clim=(0, 1), zorder=1)
     wall = wall_extent(result)[:2]
     axes.plot(wall, (0, 0), color="tab:orange", linewidth=3, solid_capstyle="butt")
     axes.text(sum(wall) / 2, far / 25, "wall", color="tab:orange", fontsize=8, ha="center")
+    for face in room_faces(result):  # A wall is seen edge on, and the floor as a faint area.
+        axes.fill(face[:, 0], face[:, 2], facecolor=(_ROOM, 0.12), edgecolor=_ROOM, zorder=0.5)
     axes.set(facecolor="black", adjustable="datalim")
     axes.use_sticky_edges = False
     axes.autoscale()

@@ -25,7 +25,7 @@ def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
 
     The detector's response and the ambient light are the result's. Points that its own capture had
     keep their fitted gain and delay, and the wall is corrected as autofocus found it.
-    Only refinement fits a scale, so the echo of any other result is scaled to this capture's.
+    Only refinement fits a scale, so the objects of any other result are scaled to this capture.
 
     Example:
         >>> capture, _ = slct_jax.simulate(scan=8)
@@ -43,10 +43,12 @@ def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
         else _rig_for(result.rig, result.settings, capture)
     )
     surface = with_model(result, None, result.settings.get("material", "diffuse")).surface
+    assert surface is not None
     mean = render(surface, rig)
     if result.rig is not None and "refined" in result.settings:
         return mean
-    ambient, scanned = background(rig), is_scanned(capture)
+    dark, scanned = dataclasses.replace(surface, albedo=0 * surface.albedo), is_scanned(capture)
+    ambient = render(dark, rig) if len(result.planes) else background(rig)
     echo, wanted = mean - ambient, capture.histograms - ambient
     scale = safe_divide(jnp.sum((echo * wanted)[scanned]), jnp.sum(echo[scanned] ** 2))
     return ambient + jnp.maximum(scale, 0) * echo

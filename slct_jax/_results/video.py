@@ -9,6 +9,7 @@ import numpy as np
 
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import PathLike, check_output, refusing_damage, writing_hdf5
+from slct_jax._model.surface import Surface
 from slct_jax._results.result import Result
 from slct_jax._results.store import check_no_links, read_array, read_labels, write_labels
 
@@ -36,6 +37,10 @@ def writing_video(path: PathLike) -> Iterator[Callable[[Result], None]]:
         for name in _MAPS:
             file[name].resize(len(file[name]) + 1, axis=0)
             file[name][-1] = np.asarray(getattr(result, name))
+        if len(result.planes):  # Each frame's are better than the last one's.
+            planes = file.require_dataset("planes", (0, 4), np.float32, maxshape=(None, 4))
+            planes.resize(len(result.planes), axis=0)
+            planes[...] = np.asarray(result.planes)
         file.flush()
 
     try:
@@ -54,7 +59,8 @@ def is_video(path: PathLike) -> bool:
 def load_video(path: PathLike) -> Iterator[Result]:
     """Reads the frames that `slct video` wrote, one at a time.
 
-    The file holds no volumes, so each result's has the surface's albedo at its depth.
+    The file holds no volumes, so each result's has the surface's albedo at its depth. Every frame
+    has the last one's planes, but not their albedo.
 
     Example:
         >>> import subprocess, sys
@@ -74,12 +80,18 @@ def load_video(path: PathLike) -> Iterator[Result]:
             check_no_links(file)
             x, y, z = (read_array(file[name]) for name in "xyz")
             labels, count = read_labels(file), min(len(file[name]) for name in _MAPS)
+            planes = read_array(file["planes"]) if "planes" in file else None
         for frame in range(count):
             with refusing_damage(path):
                 maps = {name: read_array(file[name], frame) for name in _MAPS}
                 level = np.abs(np.nan_to_num(maps["depth"])[..., None] - z).argmin(axis=-1)
                 volume = np.zeros((len(x), len(y), len(z)), np.float32)
                 np.put_along_axis(volume, level[..., None], maps["albedo"][..., None], axis=-1)
+            labels["surface"] = (
+                None
+                if planes is None
+                else Surface(x=x, y=y, **maps, planes=planes, plane_albedo=0.0)
+            )
             yield Result(volume=volume, x=x, y=y, z=z, **maps, **labels)  # type: ignore[arg-type]
 
 

@@ -19,7 +19,20 @@ _DARK_POINTS = 0.25  # at this share of the points.
 _SOME_POINTS = 1024  # So many points are enough for a quantile.
 
 
-def room_photons(
+def separated(
+    capture: Capture,
+    histograms: Histograms,
+    jitter_seconds: float,
+    room: Room,
+    ambient: float | None,
+) -> tuple[Histograms, Histograms]:
+    """The histograms with the room's light, and without. Unless `ambient` is given, it is measured."""
+    light = _photons(capture, histograms, jitter_seconds, room)
+    whole = _with_ambient(histograms, light) if ambient is None else histograms
+    return whole, _without(whole, light)
+
+
+def _photons(
     capture: Capture, histograms: Histograms, jitter_seconds: float, room: Room
 ) -> Float[np.ndarray, "point bin"]:
     """The room's mean light in these bins, without shadows."""
@@ -31,7 +44,7 @@ def room_photons(
     return np.maximum(np.fft.irfft(np.fft.rfft(arrivals) * response)[:, :bins], 0)
 
 
-def with_room_ambient(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> Histograms:
+def _with_ambient(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> Histograms:
     """With the ambient level from before the planes' `light`, which never dies away to it."""
     dark = (
         np.cumsum(light, axis=1) < 1e-3 * light.sum(axis=1, keepdims=True)
@@ -44,7 +57,7 @@ def with_room_ambient(histograms: Histograms, light: Float[np.ndarray, "point bi
     return histograms._replace(ambient=min(histograms.ambient, max(level, 0.0)))
 
 
-def without_room(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> Histograms:
+def _without(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> Histograms:
     """The histograms less the room's `light`.
 
     Where that is so bright that its noise and error would outshine the objects, as beside the floor,

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from slct_jax._base.errors import check_count
-from slct_jax._results.result import Result, with_model
+from slct_jax._results.result import Result, with_model, with_room
 from slct_jax._solver.loop import Algorithm, Progress, run
 from slct_jax._solver.problem import Problem, bare
 
@@ -30,7 +30,7 @@ def run_to_result(
 
 
 def labelled(result: Result, problem: Problem, given: dict[str, Any]) -> Result:
-    """The result with the problem's method, settings, notes and rig."""
+    """The result with the problem's method, settings, notes, rig and room."""
     used = problem.settings | given | result.settings
     result = dataclasses.replace(result, method=problem.method, settings=used, notes=problem.notes)
-    return with_model(result, problem.rig, used.get("material", "diffuse"))
+    return with_room(with_model(result, problem.rig, used.get("material", "diffuse")), problem.room)

@@ -51,7 +51,7 @@ def run(
     progress(0, iterations)
     pieces = Pieces(algorithm, problem, params)
     state, history = pieces.advance(problem, pieces.start, iterations, progress)
-    return pieces.finish(state), history
+    return pieces.finish(problem, state), history
 
 
 class Pieces:
@@ -82,9 +82,9 @@ class Pieces:
             progress(done + count, iterations)
         return state, jax.device_put(history)
 
-    def finish(self, state: Any) -> Any:
+    def finish(self, problem: Any, state: Any) -> Any:
         """The algorithm's output."""
-        return self._last.call(*self._given, state)
+        return self._last.call(problem, self._given[1], state)
 
 
 def as_float32(params: Any) -> Any:

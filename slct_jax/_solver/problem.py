@@ -82,6 +82,8 @@ class Problem:
     # The rig as the capture states it, and the surface fit that follows, if one does.
     rig: Any = None
     task: Any = None
+    # The room whose light was taken out of the data, as keywords of a `Surface`.
+    room: dict[str, Any] = dataclasses.field(default_factory=dict)
     # The user's prior, as a `jax.tree_util.Partial`.
     prior: Prior | None = None
     method: str = static(default="")
@@ -91,8 +93,8 @@ class Problem:
     def with_capture(self, capture: Capture) -> "Problem":
         """This problem with another capture's photons. Nothing is chosen or compiled again.
 
-        The noise, the ambient light and dead points are measured anew. The box of voxels, the band
-        and the notes stay, so prepare with `crop=False` and a `depth` if the scene may move.
+        The noise, the ambient light and dead points are measured anew. The box of voxels, the band,
+        any planes and the notes stay, so prepare with `crop=False` and a `depth` if the scene may move.
 
         Raises:
             InputError: the capture has other wall points or bins, or holds no signal.
@@ -104,7 +106,7 @@ class Problem:
             True
         """
         capture = Misalignment.from_settings(self.settings).applied(check_capture(capture))
-        observation, measured = self.preprocessor.observe(capture, self.task)
+        observation, measured = self.preprocessor.observe(capture, self)
         return dataclasses.replace(self, **observation, settings=self.settings | measured)
 
     def __repr__(self) -> str:
@@ -114,7 +116,7 @@ class Problem:
 def bare(problem: Problem) -> Problem:
     """What the solvers read and no more, so that captures of one shape share a compiled program."""
     rig = None if problem.task is None else problem.rig
-    unlabelled: dict[str, Any] = {"method": "", "settings": {}, "notes": ()}
+    unlabelled: dict[str, Any] = {"method": "", "settings": {}, "notes": (), "room": {}}
     return dataclasses.replace(problem, preprocessor=None, rig=rig, **unlabelled)
 
 

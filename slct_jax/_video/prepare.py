@@ -18,6 +18,8 @@ from slct_jax._model.rig import Rig
 from slct_jax._numerics.arrays import on_device
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
+from slct_jax._room.find import find_room
+from slct_jax._room.room import Room
 from slct_jax._video.options import OPTIONS
 from slct_jax._video.tracker import Tracker
 
@@ -33,9 +35,10 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
     """Plans a video: the pure `init` and `step` that `stream` runs.
 
     Args:
-        capture: any frame. It gives the geometry, the gate, the jitter and a photon's value.
-        **options: `depth`, `x`, `y`, `material`, `resolution`, `gate`, `jitter_seconds` or
-            `photon_value`, as for `prepare`. By default objects are sought from a quarter of the
+        capture: any frame. It gives the geometry, the gate, the jitter, a photon's value and
+            the planes of any room.
+        **options: `depth`, `x`, `y`, `material`, `resolution`, `gate`, `jitter_seconds`,
+            `photon_value` or `planes`, as for `prepare`. By default objects are sought from a quarter of the
             scan's width to one and a half.
 
     Example:
@@ -55,6 +58,7 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
     width = max(np.ptp(x), np.ptp(y))
     near, far = given.depth or _depths(seen, width, gate, ranges[-1])
     jitter = _jitter(capture, seen, given, pitch)
+    room = find_room(capture, seen, jitter / SIGMA_PER_SECOND) if given.planes else Room()
 
     first, last = np.searchsorted(ranges, [max(near - 2 * pitch, gate), np.hypot(far, width)])
     pooling = max(
@@ -75,9 +79,8 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
         np.array([x.mean(), y.mean(), np.mean(span)]),
     )
     z = on_device(np.linspace(*span, 2 * SEARCH_SIDE))
-    return Tracker(
-        *task.pixels, z, task, Rig.from_capture(capture), (int(first), int(last), pooling)
-    )
+    bins, stated = (int(first), int(last), pooling), Rig.from_capture(capture)
+    return Tracker(*task.pixels, z, task.in_room(room), stated, room.fields(seen.photon), bins)
 
 
 def video_options(options: dict[str, Any]) -> Options:

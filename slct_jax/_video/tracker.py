@@ -13,7 +13,7 @@ from slct_jax._fit.constants import SEARCH_EVERY
 from slct_jax._fit.corrections import Corrections
 from slct_jax._fit.equations import normal_equations
 from slct_jax._fit.gauss_newton import gauss_newton_step, moved
-from slct_jax._fit.lattice import LAYERS, Lattice, Shape, normalised, regrow
+from slct_jax._fit.lattice import LAYERS, Lattice, Shape, in_room, normalised, regrow
 from slct_jax._fit.measurement import BINS, Measurement
 from slct_jax._fit.misfit import Misfit
 from slct_jax._fit.readout import (
@@ -27,6 +27,7 @@ from slct_jax._fit.search import find_seeds
 from slct_jax._fit.task import Task
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import OPAQUE
+from slct_jax._model.surface import Reflectance
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.projection import lift_soft
 from slct_jax._numerics.pytrees import pytree, static
@@ -72,6 +73,7 @@ class Tracker:
     z: Float[Array, " z"]
     _task: Task
     _stated: Rig
+    _room: dict[str, Array]  # As keywords of a `Surface`.
     _bins: tuple[int, int, int] = static()  # The first, one past the last, and how many are summed.
 
     @jax.jit
@@ -108,8 +110,11 @@ class Tracker:
         counts = jnp.pad(counts, [(0, 0), (0, BINS - counts.shape[1])])
         measured = data.measured & jnp.isfinite(counts).all(axis=1, keepdims=True)
         counts = jnp.where(measured, jnp.maximum(counts, 0), 0)
-        light, bins = (v.sum(0, counts.dtype).reshape(-1, 8).sum(1) for v in (counts, measured))
-        level = jnp.nan_to_num(jnp.nanquantile(light / bins, _AMBIENT_QUANTILE))
+        light, bins = (
+            v.sum(0, counts.dtype).reshape(-1, 8).sum(1)
+            for v in (counts - data.room * measured, measured)
+        )
+        level = jnp.nan_to_num(jnp.nanquantile(light / bins, _AMBIENT_QUANTILE)).clip(0)
         rig = dataclasses.replace(data.rig, ambient=jnp.full_like(data.rig.ambient, level))
         return dataclasses.replace(data, rig=rig, counts=counts, measured=measured)
 
@@ -135,7 +140,7 @@ class Tracker:
             follows_photons=False,
         )
         change, corrections = gauss_newton_step(found, corrections, constants.CONJUGATE_STEPS)
-        shape = moved(shape, change, task.pixels.pitch.max())
+        shape = in_room(lattice, moved(shape, change, task.pixels.pitch.max()), data.planes)
         shape, group = normalised(lattice, shape, constants.USUAL_COVER), data.group(number)
         table, velocity = resampled(lattice, shape, velocity, motion[:2])
 
@@ -167,7 +172,7 @@ class Tracker:
     def _result(self, data: Measurement, state: Track) -> Result:
         lattice, shape = state.lattice, in_counts(without_new_rim(state.shape), self._task.photon)
         albedo, solid = jnp.exp(shape.log_albedo), solid_patches(lattice, shape.cover)
-        surface = read_surface(lattice, shape, albedo, solid, data.falloff)
+        surface = read_surface(lattice, shape, albedo, solid, Reflectance(data.falloff))
         light = jnp.multiply(surface.albedo, surface.cover)
         level = jnp.nan_to_num(surface.depth - self.z[0]) / (self.z[1] - self.z[0])
         return Result(
@@ -176,7 +181,7 @@ class Tracker:
             y=self.y,
             z=self.z,
             **front_maps(surface, light[0])._asdict(),
-            surface=surface,
+            surface=dataclasses.replace(surface, **self._room),
             rig=self._task.restated(data.corrected(state.corrections), self._stated),
             method="stream",
         )

@@ -19,6 +19,7 @@ from slct_jax._results.maps import (
     white_level,
 )
 from slct_jax._results.result import Result
+from slct_jax._results.room_faces import room_faces
 
 _MOST_VOXELS = 2**23  # More would make the page slow to open, so depths are merged.
 _LEVELS = 255  # Of a voxel's square root, which keeps faint ones apart.
@@ -35,6 +36,7 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
         if shown and not all(np.array_equal(getattr(result, k), getattr(shown, k)) for k in "xy"):
             raise InputError("These frames have different pixels; give them as {label: result}.")
         frames.append(_maps(result))
+        room = room_faces(result)
         notes |= dict.fromkeys(result.notes)
         if np.isfinite(result.depth).any():
             scales.append((white_level(result), *depth_limits([result])))
@@ -54,6 +56,7 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
         "x": x.tolist(),
         "y": y.tolist(),
         "wall": wall_extent(shown),
+        "room": [face.T.tolist() for face in room],
         "jump": STEEPEST_SLOPE * max(x[1] - x[0], y[1] - y[0]),
         "limits": {
             "albedo": (0, np.median(white)),

@@ -36,9 +36,10 @@ const element = (tag, textContent) => Object.assign(document.createElement(tag),
 const limits = (item, name) =>
   name === "albedo" ? item.limits[name] : span(items.flatMap((each) => each.limits[name] ?? [0, 1]));
 const depths = limits(items[0], "depth");
-const across = span(items.flatMap((item) => [...item.wall.slice(0, 2), ...span(item.x)]));
-const up = span(items.flatMap((item) => [...item.wall.slice(2), ...span(item.y)]));
-const farthest = Math.max(...items.map((item) => item.volume?.z.at(-1) ?? 0), 1.1 * depths[1]);
+const rooms = (axis) => items.flatMap((item) => item.room.flatMap((face) => face[axis]));
+const across = span(items.flatMap((item) => [...item.wall.slice(0, 2), ...span(item.x), ...rooms(0)]));
+const up = span(items.flatMap((item) => [...item.wall.slice(2), ...span(item.y), ...rooms(1)]));
+const farthest = Math.max(...items.map((item) => item.volume?.z.at(-1) ?? 0), 1.1 * depths[1], ...rooms(2));
 const ranges = [across, [0, farthest], up].map(([a, b]) => [a - (b - a) / 50, b + (b - a) / 50]);
 const longest = Math.max(...ranges.map(([low, high]) => high - low));
 let camera;
@@ -116,6 +117,15 @@ function wall([left, right, bottom, top]) {
   };
 }
 
+// So are a room's planes.
+function room(faces) {
+  const [x, z, y] = [0, 1, 2].map((axis) => faces.flatMap((face) => [...face[axis], face[axis][0], null]));
+  return {
+    type: "scatter3d", mode: "lines", name: "room", hoverinfo: "skip", x, y, z,
+    line: { color: "#2b8ca8", width: 4 },
+  };
+}
+
 function drawSurface({ item, section, maps }) {
   const name = maps[colour.value] ? colour.value : "none";
   const shade = (pixels) => pixels.map((pixel) => COLOURS[name].of(maps[name]?.[pixel]));
@@ -145,7 +155,7 @@ function drawSurface({ item, section, maps }) {
     annotations: pixels.length + lone.length ? [] : [empty],
     showlegend: true, legend: { x: 0, y: 1 }, margin: { l: 0, r: 0, t: 0, b: 0 },
   };
-  const traces = [wall(item.wall), ...[mesh, dots].filter((trace) => trace.x.length)];
+  const traces = [wall(item.wall), ...[mesh, dots, room(item.room)].filter((trace) => trace.x.length)];
   return Plotly.react(section.querySelector(".surface"), traces, layout, CONFIG);
 }
 
