@@ -116,8 +116,8 @@ def make_measurement(
         "ambient_curve": 1 + 0 * knots,
     }
     middles = (capture.laser + capture.sensor).reshape(-1, 3)[:, :2] / 2
-    cosine = np.float32(1 + WALL_PER_FALLOFF * (FALLOFF[options.material] - FALLOFF["diffuse"]))
-    rig = jax.device_put(dataclasses.replace(rig, **ambient, wall_cosine=cosine))
+    matte = 1 + WALL_PER_FALLOFF * (FALLOFF[options.material] - FALLOFF["diffuse"])
+    rig = jax.device_put(dataclasses.replace(rig, **ambient, wall_cosine=on_device(matte)))
     low, high = middles.min(axis=0), middles.max(axis=0) + SAME_POINT
     wall = np.array([high + low, high - low]) / 2
     blur = defocus(capture, target)

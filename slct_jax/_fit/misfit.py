@@ -140,7 +140,7 @@ def linearise(
             taps = taps._replace(inside=taps.inside & seen)
         gap = (taps.late - taps.early).astype(np.int32).astype(found.light.dtype)
 
-        def changed(**values: Array) -> Echoes:
+        def changed(**values: Any) -> Echoes:
             return echoes(coated(own._replace(**values), corrections, data.distance), rig)
 
         def slope(name: str) -> PerPair:

@@ -15,6 +15,7 @@ from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.proximal import safe_divide
 
 _INSIDE_REACH = 4  # A surface lies within this many links of a patch that has three solid links.
+_APART, _LEAST_STOPPED = 4, 4  # Three surfaces lie so many pixels apart, along so many pixels.
 _ALBEDO_SWEEPS = 100  # These carry the albedo about ten pixels.
 
 
@@ -41,6 +42,19 @@ def solid_patches(lattice: Lattice, cover: Float[Array, " patch"]) -> Bool[Array
     filled = jnp.append(lattice.as_table(solid).any(axis=0), False)
     crease = ~filled[:-1] & (filled[lattice.pixels.neighbours()].sum(axis=0) >= 3)
     return solid | (lattice.live & crease[lattice.pixel] & (lattice.layer == 0))
+
+
+def is_crowded(lattice: Lattice, shape: Shape, solid: Bool[Array, " patch"]) -> Bool[Array, ""]:
+    """Whether the list of patches is full, or a surface ends where two others take both layers."""
+    table = lattice.as_table((shape.depth, solid))
+    depth, taken = (
+        jnp.pad(values, [(0, 0), (0, 1)])[:, lattice.pixels.neighbours()[:, lattice.pixel]]
+        for values in table
+    )
+    gaps = jnp.abs(jnp.stack([*(depth - shape.depth), depth[0] - depth[1]]))
+    apart = gaps.min(axis=0) > _APART * lattice.pixels.pitch.max()
+    stopped = solid & (taken.all(axis=0) & apart).any(axis=0)
+    return (shape.cover > 0).all() | (stopped.sum() >= _LEAST_STOPPED)
 
 
 def read_albedo(

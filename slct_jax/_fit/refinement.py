@@ -27,6 +27,7 @@ from slct_jax._fit.measurement import BINS, Measurement
 from slct_jax._fit.misfit import linearise
 from slct_jax._fit.readout import (
     in_counts,
+    is_crowded,
     maps_on,
     read_albedo,
     read_surface,
@@ -86,7 +87,7 @@ def init(given: Start, weights: Params) -> Fit:
     flat = Shape(jnp.maximum(first.depth[pixel], 1e-3), 0 * light, 0 * light, light, 0 * light)
     voxels = Lattice(task.grid, pixel, pixel, light > 0, pixel).patches(flat, data.falloff)
     group = data.group(_TESTED_ROUND % len(data.groups))
-    misfit = linearise(group, voxels, {"wall_cosine": -group.rig.wall_cosine}, ())
+    misfit = linearise(group, voxels, {"wall_cosine": -jnp.asarray(group.rig.wall_cosine)}, ())
     linear = group.counts - misfit.residual - group.backdrop(group.rig)
     found = echoes(voxels._replace(brightness=cover[pixel] * (light > 0)), group.rig).light
     echo = (group.counts - group.backdrop(group.rig)) * group.measured
@@ -248,7 +249,7 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
         "refine_tail": rig.tail,
         "refine_wall": rig.wall_cosine,
         **{f"refine_{name}": value for name, value in reflectance._asdict().items()},
-        "refine_crowded": jnp.all(shape.cover > 0),
+        "refine_crowded": is_crowded(lattice, shape, solid),
         "refine_stray": equations.misfit.noise.rough[:4].mean(),
         "refine_focus_sd": unsure.focus,
         "rig_delays_seconds": seconds * fit.corrections["delay_mm"].std(),

@@ -13,7 +13,8 @@ from slct_jax._fit.task import Task
 from slct_jax._model.shadows import Screen
 from slct_jax._numerics.programs import ahead
 from slct_jax._photons.histograms import Histograms
-from slct_jax._room.find import Objects, find_room
+from slct_jax._room.find import find_room
+from slct_jax._room.objects import Objects
 from slct_jax._room.room import Room
 
 

@@ -80,7 +80,7 @@ class Task:
         return dataclasses.replace(rig, **shaped, bins=stated.bins, bin_seconds=stated.bin_seconds)
 
     def in_room(self, room: Room, screen: Screen | None = None, delay: Real = 0.0) -> "Task":
-        """The task with this room's light, these shadows on it, and each point's delay in seconds."""
+        """The task with this room's light, under these shadows, and so many seconds late."""
         if not room:
             return self
         rig = jax.device_get(self.data.rig)

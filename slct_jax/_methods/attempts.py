@@ -31,8 +31,8 @@ from slct_jax._solver.params import FIT_WEIGHTS, Params
 _MAPS = ("x", "y", "normal", "depth_sd")
 _START_KEPT = "The refined surface predicts left-out wall points worse, so the start is kept."
 _CROWDED = (
-    "The scene has more surface than the fit can hold, and its faintest parts are left out; refine "
-    "a part of it with --x, --y or --depth."
+    "The fit holds two surfaces behind a pixel, and only so many in all, and this scene has more; "
+    "refine a part of it with --depth, --x or --y."
 )
 
 

@@ -99,7 +99,7 @@ def _without_report(result: Result, capture: Capture) -> Result:
 
 
 def _with_maps_of(new: Result, old: Result) -> Result:
-    """The old result, with the new one's nearest pixels as its maps and its room and record of the wall."""
+    """The old result, with the new one's maps at the nearest pixels, its room and its wall."""
     i, j = (
         np.abs(np.asarray(getattr(old, k))[:, None] - np.asarray(getattr(new, k))).argmin(1)
         for k in "xy"

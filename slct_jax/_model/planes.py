@@ -30,7 +30,7 @@ _NEAREST = 1e-3  # A wall point counts as at least this many metres from a plane
 def plane_arrivals(
     plane: Float[Array, " 4"], others: Planes, rig: Rig, screen: Screen | None = None
 ) -> Float[Array, "3 point bin"]:
-    """A plane's own light for an albedo of 1, and the two shapes of glow. The rig's points are a list.
+    """A plane's own light for an albedo of 1, and the two shapes of glow, for listed points.
 
     An area A with legs of lengths r, and cosines c at the plane and w at the wall, returns
 
@@ -50,7 +50,7 @@ def plane_arrivals(
         knots = (np.arange(_ELLIPSES + 1, dtype=np.float32).clip(0.25) / _ELLIPSES) ** 2
         paths = shortest * jnp.exp(span * knots)
         own, beyond = _per_metre(plane, others, laser, sensor, paths, screen)
-        earlier = beyond * paths**2 * jnp.gradient(paths)
+        earlier = beyond * paths**2 * jnp.asarray(jnp.gradient(paths))
         density = jnp.stack([own, beyond, (jnp.cumsum(earlier) - earlier / 2) / paths**3])
         late = jnp.log((ends[1:] + ends[:-1]) / 2 / shortest)
         root = jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(late, 0) / span)) * _ELLIPSES
@@ -78,7 +78,7 @@ def room_arrivals(
         return total + albedo[k] * (own + glow[0] * beyond + glow[1] * tail), None
 
     dark = jnp.zeros((len(rig.sensor), rig.bins), jnp.result_type(planes, albedo, rig.sensor))
-    return jax.lax.scan(add, dark, np.arange(len(planes), dtype=np.int32))[0]
+    return jax.lax.scan(add, dark, jnp.arange(len(planes), dtype=np.int32))[0]
 
 
 def _first_path(plane: Array, laser: Float[Array, " 3"], sensor: Float[Array, " 3"]) -> Array:

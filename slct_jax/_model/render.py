@@ -25,9 +25,9 @@ _MARGIN = 32  # Echoes this many bins outside the histograms may still blur into
 def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
     """The mean photons that a rig records of a surface, shaped like a capture's histograms.
 
-    This is the paper's equation 1 with shadows, for the surface and any planes, followed by the detector's response and the
-    ambient light. It is pure JAX, and differentiable in every number of the surface and the rig.
-    Only the movement of shadows' edges is left out of the derivative.
+    This is the paper's equation 1 with shadows, for the surface and any planes, followed by the
+    detector's response and the ambient light. It is pure JAX, and differentiable in every number of
+    the surface and the rig. Only the movement of shadows' edges is left out of the derivative.
 
     Example:
         >>> capture, truth = slct_jax.simulate(scan=8)
@@ -38,7 +38,7 @@ def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
     if not (isinstance(surface, Surface) and isinstance(rig, Rig)):
         raise InputError("Give a Surface and a Rig; see Surface.from_maps and Rig.from_capture.")
     patches, cover = as_patches(surface)
-    planes = np.zeros((0, 4)) if surface.planes is None else surface.planes
+    planes = jnp.zeros((0, 4)) if surface.planes is None else jnp.asarray(surface.planes)
     albedo, glow = (
         jnp.broadcast_to(surface.plane_albedo, len(planes)),
         jnp.broadcast_to(surface.glow, 2),

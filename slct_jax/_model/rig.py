@@ -112,7 +112,7 @@ def at_points(rig: Rig, index: Int[Array, " point"]) -> Rig:
 
 
 def listed_rig(capture: Capture, ranges: np.ndarray, bins: int, jitter_seconds: float) -> Rig:
-    """A capture's rig with its points as a list, and so many bins that begin with these `ranges`."""
+    """A capture's rig with its points as a list, and so many bins from these `ranges` on."""
     stated, step = jax.device_get(Rig.from_capture(capture)), ranges[1] - ranges[0]
     values = {
         k: getattr(stated, k).reshape(stated.gain.size, *(3,) * (k in _ENDS)) for k in EACH_POINT

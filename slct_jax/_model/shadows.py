@@ -18,7 +18,7 @@ GAP = 3.0  # The patches of one steep surface lie up to this many cell widths be
 
 @pytree
 class Screen(NamedTuple):
-    """What casts shadows: patches at these positions, of which some are opaque. Lengths in metres."""
+    """What casts shadows: patches, of which some are opaque. Lengths are in metres."""
 
     position: Float[Array, "3 patch"]
     opaque: Bool[Array, " patch"]
@@ -42,7 +42,7 @@ class Screen(NamedTuple):
         cell = jnp.maximum(pitch * jnp.maximum(magnified, 1), 3 * radius / SIDE)
 
         def projected(places: Array) -> tuple[Array, Array]:
-            """The cell in which each ray crosses the plane through the scene's middle, and its z."""
+            """The cell in which each ray crosses the scene's middle depth, and its own z."""
             height = jnp.maximum(places[2] - point[2], 1e-3)
             i, j = (
                 (places[k] - point[k]) * (middle[2] - point[2]) / height + (point - middle)[k]

@@ -65,8 +65,8 @@ class Surface:
         falloff: the power of the distance by which echoes dim: 4 if matte, 2 if retroreflective.
         gloss: the share of the albedo that is glossy: 0 if matte, 1 for a metal.
         roughness: the width of the glossy lobe, which is GGX's alpha.
-        planes: the room's walls, floor and ceiling. Each is a unit normal n that faces the room, and
-            d in metres, with n.p + d = 0. They are matte, and end where they meet.
+        planes: the room's walls, floor and ceiling. Each is a unit normal n that faces the room,
+            and d in metres, with n.p + d = 0. They are matte, and end where they meet.
         plane_albedo: each one's albedo, on the scale of `albedo`.
         glow: the weights of two smooth shapes, which stand for the light between the planes.
     """

@@ -1,7 +1,7 @@
 """Measures the photon noise. A fourth difference along time passes it, and almost no echo."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 SIGNIFICANT = 5  # Noise alone does not reach this many standard deviations in any histogram.
 _ORDER = 4  # The order of the difference along time.
@@ -16,6 +16,7 @@ _RUN = 4  # To find smoothed noise, sums of this many bins are compared with sin
 _ALIKE = 1.6  # The power of white noise changes by less than this factor with the sums' length.
 _COLOURED = 1.5  # A smaller excess of slow noise over quick noise is ignored.
 _PARTS = 8  # The comparison is made in this many parts of a histogram.
+_DARK_BINS, _ENOUGH_POINTS = 4, 0.25  # A level is a mean over so many bins either side, and points.
 _QUIET = 0.3  # This quantile of those parts holds little echo.
 
 
@@ -92,3 +93,15 @@ def with_ambient(
     """The sample if there were `change` more ambient photons in bins that hold `level` of them."""
     kept = np.clip(1 + change / np.maximum(level, 1e-9), 0, 1)
     return np.copysign(np.sqrt(sample**2 * kept + max(change, 0)), sample).astype(np.float32)
+
+
+def darkest_level(
+    counts: Float[np.ndarray, "point bin"], among: Bool[np.ndarray, "point bin"]
+) -> float:
+    """The least mean of these bins over the points, or infinity if they are too few."""
+    points = among.sum(axis=0)
+    usable = points > _ENOUGH_POINTS * among.any(axis=1).sum()
+    if usable.sum() < _DARK_BINS:
+        return np.inf
+    mean = np.sum(counts * among, axis=0)[usable] / points[usable]
+    return max(float(moving_mean(mean, _DARK_BINS).min()), 0.0)

@@ -184,7 +184,7 @@ def _draw_panel(axes: Axes, result: ResultLike, name: str, depths: tuple[float, 
 
 
 def _draw_above(axes: Axes, result: ResultLike, far: float) -> AxesImage:
-    """The brightest surface along y at each x and z, to scale with the scanned wall and any room."""
+    """The brightest surface along y at each x and z, to scale with the wall and any room."""
     x, depth, there = np.asarray(result.x), np.asarray(result.depth), np.isfinite(result.depth)
     far, top = 1.15 * depth[there].max(initial=far), np.zeros((_ABOVE_CELLS, len(x)))
     cells = (depth[there] / far * _ABOVE_CELLS).astype(int) + np.arange(-1, 2)[:, None]

@@ -72,7 +72,7 @@ class Result:
 
     @property
     def planes(self) -> Float[Array, "plane 4"]:
-        """The room's walls, floor and ceiling, as in `Surface`. There are no rows without a room."""
+        """The room's walls, floor and ceiling, as in `Surface`; without a room, no rows."""
         found = getattr(self.surface, "planes", None)
         return jax.device_put(np.zeros((0, 4), np.float32)) if found is None else found
 
@@ -146,7 +146,7 @@ def with_model(result: Result, rig: Rig | None, material: str) -> Result:
 
 
 def with_room(result: Result, room: Mapping[str, Any]) -> Result:
-    """The result with these fields of a room in its surface."""
+    """The result with these fields, such as a room's, in its surface."""
     assert result.surface is not None
     return dataclasses.replace(result, surface=dataclasses.replace(result.surface, **room))
 

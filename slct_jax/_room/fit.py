@@ -1,5 +1,6 @@
 """Fits planes and their albedos to a survey's details, by reweighted Gauss-Newton steps."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ _REWEIGHTINGS = 3  # They are cheap beside a render, so each step has so many.
 # A side wall's lean shows only in how its echo rises, and light from its corner with the scanned
 # wall changes that as much as 2 degrees would. A plane within twice that is taken to be square.
 _NEARLY_SQUARE = 0.08
+_MOST_TURN = 0.5  # One that is further from square than this sine belongs to no such corner.
 _UNSEEN = 1e-20  # A column with less energy belongs to a plane that the others hide.
 _OWN, _GLOW, _MOVED = 0, slice(1, 3), slice(3, 6)  # The rows of `_linearised`.
 
@@ -46,7 +48,7 @@ def fit_planes(
     details = np.zeros((len(planes), _MOVED.stop, *wanted.shape), np.float32)
     moving, ways = np.ones(len(planes), bool), np.zeros((len(planes), 3, 4), np.float32)
     for step in range(steps + 1):
-        for k in np.flatnonzero(moving):
+        for k in np.flatnonzero(moving).tolist():
             ways[k] = _ways(planes[k], _square_to(planes, k), centre)
             given = np.float32(planes[k]), ways[k], Room(planes).others(k), rig, screen
             light = np.asarray(ahead(_linearised, (), *given).call(*given))
@@ -63,17 +65,22 @@ def fit_planes(
 
 
 def _square_to(planes: Float[np.ndarray, "plane 4"], k: int) -> Float[np.ndarray, " 3"]:
-    """The normal to which a side wall would be square: that of a back wall, or of the scanned one."""
-    normals = np.delete(planes, k, 0)[:, :3]
-    normals = np.vstack([normals[-normals[:, 2] > FACING], [0, 0, -1]])
-    square = np.abs(normals @ planes[k, :3]) < 2 * _NEARLY_SQUARE
-    return np.asarray(normals[square.argmax() if square.any() else -1])
+    """The direction along which a side wall would run if the room were square.
+
+    That is the normal of a back wall, the line where two side walls meet, or else the z axis.
+    """
+    others = np.delete(planes, k, 0)[:, :3]
+    corners = [np.cross(*pair) for pair in itertools.combinations(others, 2)]
+    for axis in (*others, *corners):
+        if abs(axis[2]) > FACING and abs(axis @ planes[k, :3]) < _MOST_TURN:
+            return np.asarray(axis / -np.sign(axis[2]) / np.linalg.norm(axis))
+    return np.array([0.0, 0.0, -1.0])
 
 
 def _ways(
     plane: Float[np.ndarray, " 4"], axis: Float[np.ndarray, " 3"], centre: Float[np.ndarray, " 3"]
 ) -> Float[np.ndarray, "3 4"]:
-    """A turn towards `axis` and one about it, which keep its distance from `centre`; and a shift."""
+    """A turn towards `axis` and one about it, at a fixed distance from `centre`; and a shift."""
     about = np.linalg.svd(np.stack([plane[:3], axis]))[2][2]
     turns = np.stack([np.cross(about, plane[:3]), about])
     return np.vstack([np.column_stack([turns, -turns @ centre]), [0, 0, 0, 1]])
@@ -82,7 +89,7 @@ def _ways(
 def _linearised(
     plane: Array, ways: Array, others: Array, rig: Rig, screen: Screen | None
 ) -> Float[Array, "6 point bin"]:
-    """`plane_arrivals` and how its first row changes in each of the `ways`, as they are detected."""
+    """`plane_arrivals` and how its first row changes in each of the `ways`, as detected."""
     light, change = jax.linearize(lambda p: plane_arrivals(p, others, rig, screen), plane)
     arrivals = jnp.concatenate([light, jax.vmap(change)(ways)[:, _OWN]])
     return filtered(arrivals.at[..., -GUARD_BINS // 2 :].set(0), response_spectrum(rig))
@@ -92,7 +99,7 @@ def _with_albedos(
     survey: Survey, wanted: Details, details: Details, room: Room
 ) -> tuple[Room, Details]:
     """A better albedo and glow for planes that stay where they are, and the residual."""
-    values = np.float32([*room.albedo, *room.glow])
+    values = np.array([*room.albedo, *room.glow], np.float32)
     for done in range(_REWEIGHTINGS + 1):
         glow = np.einsum("p,pgnd->gnd", values[:-2], details[:, _GLOW])
         columns = np.concatenate([details[:, _OWN], glow])
@@ -111,7 +118,7 @@ def _step(
     ways: Float[np.ndarray, "plane 3 4"],
 ) -> Float[np.ndarray, "plane 3"]:
     """How far to go in each of the `ways`, with the albedos free as well."""
-    scale = np.float32(room.albedo[moving, None] * np.append(1, _LONGEST))[..., None, None]
+    scale = (room.albedo[moving, None] * np.append(1, _LONGEST)).astype(np.float32)[..., None, None]
     columns = details[:, [_OWN, *range(_MOVED.start, _MOVED.stop)]][moving] * scale
     columns, shares = columns.reshape(-1, *residual.shape), np.zeros((moving.sum(), 4), np.float32)
 
@@ -121,9 +128,11 @@ def _step(
 
     for _ in range(_REWEIGHTINGS):
         improve(np.full(shares.shape, _DAMPING))
-    axes = np.array([_square_to(room.planes, k) for k in np.flatnonzero(moving)])
+    axes = np.array([_square_to(room.planes, k) for k in np.flatnonzero(moving).tolist()])
     lean, rate = (np.sum(v[moving, :3] * axes, axis=1) for v in (room.planes, ways[:, 0]))
-    square = np.abs(lean + rate * _LONGEST[0] * shares[:, 1]) < _NEARLY_SQUARE
+    outwards = -(lean + rate * _LONGEST[0] * shares[:, 1])
+    # A lean outwards softens an echo's start, as any smooth light would, so it is never believed.
+    square = outwards > -_NEARLY_SQUARE
     square &= -room.planes[moving, 2] < FACING
     if square.any():
         shares[square, 1] = -lean[square] / rate[square] / _LONGEST[0]
@@ -143,4 +152,6 @@ def _solved(
     size = np.diag(matrix) * np.isfinite(damping)
     unit = (size > _UNSEEN) / np.sqrt(size + _UNSEEN)
     right = unit * (weighted @ residual.ravel())
-    return np.float32(unit * np.linalg.lstsq(unit[:, None] * matrix * unit, right, 1e-9)[0])
+    return np.asarray(
+        unit * np.linalg.lstsq(unit[:, None] * matrix * unit, right, 1e-9)[0], np.float32
+    )

@@ -61,14 +61,14 @@ class Room(NamedTuple):
     def others(self, k: int | None = None) -> Float[np.ndarray, "most 4"]:
         """All planes but this one, in a list of one length, so that all rooms share a program."""
         kept = [plane for number, plane in enumerate(self.planes) if number != k]
-        return np.float32([*kept, *[NO_PLANE] * (MOST_PLANES - len(kept))])
+        return np.array([*kept, *[NO_PLANE] * (MOST_PLANES - len(kept))], np.float32)
 
 
 def some_points(rig: Rig, index: np.ndarray) -> Rig:
     """Like `at_points`, but on the host, and with no ambient light."""
     own: dict[str, Any] = {name: np.asarray(getattr(rig, name))[index] for name in EACH_POINT}
-    flat = {"ambient_curve": np.zeros(2, np.float32), "ambient_seconds": np.float32([0, 1])}
-    return dataclasses.replace(rig, **own | flat)
+    own |= {"ambient_curve": np.zeros(2, np.float32), "ambient_seconds": np.arange(2, dtype="f4")}
+    return dataclasses.replace(rig, **own)
 
 
 def _weighted(

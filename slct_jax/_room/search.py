@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
+from slct_jax._room.room import FACING
 from slct_jax._room.survey import Details, Survey
 
 _STEP = 0.02  # The starts that are tried lie this share of their range apart.
@@ -20,12 +21,15 @@ def propose(
 ) -> list[Float[np.ndarray, " 4"]]:
     """The planes whose echoes the residual holds most surely, best first.
 
-    So many `voters` choose the best plane in each direction, and all points then choose among those.
+    So many `voters` choose the best plane in each direction, and all then choose among those.
     """
     step = survey.ranges[1] - survey.ranges[0]
     first = max(survey.ranges[0], 4 * step)
     starts = first * np.exp(np.arange(0, np.log(survey.ranges[-1] / first), _STEP))
-    shapes = _echo_shapes(survey.ranges, starts) @ survey.hats
+    shapes = (
+        np.stack([_echo_shapes(survey.ranges, starts, k) for k in range(len(_FACINGS))])
+        @ survey.hats
+    )
     weights = survey.weights(residual) * survey.precision
     pull = (weights * residual) @ shapes.mT
     size = (weights * survey.precision) @ (shapes**2).mT
@@ -34,7 +38,7 @@ def propose(
     kind = np.abs(normals[:, 2:] + _FACINGS).argmin(axis=1)
     lasers, sensors = normals @ survey.laser.T, normals @ survey.sensor.T
     base = np.sum((survey.laser - survey.sensor) ** 2, axis=1) / 4
-    gaps = np.float32(first + (survey.ranges[-1] - first) * np.linspace(0, 1, _OFFSETS) ** 1.3)
+    gaps = (first + (survey.ranges[-1] - first) * np.linspace(0, 1, _OFFSETS) ** 1.3).astype("f4")
     offsets = gaps - np.minimum(lasers, sensors).min(axis=1, keepdims=True)
 
     def cast(offsets: Float[np.ndarray, "normal offset"], points: int) -> np.ndarray:
@@ -52,12 +56,14 @@ def propose(
     offsets = np.hstack(best)
     total, proposals = cast(offsets, len(residual)).sum(axis=2), []
     distance = np.log(offsets + sensors.mean(axis=1, keepdims=True))
-    for _ in range(count):
-        k, j = np.unravel_index(total.argmax(), total.shape)
-        proposals.append(np.append(normals[k], offsets[k, j]))
+    is_back = -normals[:, 2:] > FACING
+    for number in range(count):  # In turns, or the objects' fronts would crowd the side walls out.
+        among = np.where(is_back == (number % 3 == 0), total, -np.inf)
+        k, j = np.unravel_index(among.argmax(), total.shape)
+        proposals.append((among[k, j], np.append(normals[k], offsets[k, j])))
         alike = np.linalg.norm(normals - normals[k], axis=1, keepdims=True) < _SAME
         total[alike & (np.abs(distance - distance[k, j]) < _BEHIND)] = -np.inf
-    return proposals
+    return [plane for _, plane in sorted(proposals, key=lambda each: -each[0])]
 
 
 def rough_echo(survey: Survey, plane: Float[np.ndarray, " 4"]) -> Float[np.ndarray, "point bin"]:
@@ -65,13 +71,13 @@ def rough_echo(survey: Survey, plane: Float[np.ndarray, " 4"]) -> Float[np.ndarr
     starts, facing = survey.starts(plane), np.abs(plane[2] + _FACINGS).argmin()
     out, back = (points @ plane[:3] + plane[3] for points in (survey.laser, survey.sensor))
     return np.asarray(
-        _echo_shapes(survey.ranges, starts)[facing] * (out * back / starts**4)[:, None]
+        _echo_shapes(survey.ranges, starts, int(facing)) * (out * back / starts**4)[:, None]
     )
 
 
 @functools.cache
 def _normals() -> Float[np.ndarray, "normal 3"]:
-    """From a back wall to side walls. One that leans outwards looks like one that stands upright."""
+    """From a back wall to side walls. One that leans outwards looks like an upright one."""
     rings = []
     for lean in np.arange(0, 1 + _TURN / 2, _TURN).clip(max=1):
         count = 4 * int(np.ceil(np.pi * lean / _TURN / 2)) or 1
@@ -82,13 +88,13 @@ def _normals() -> Float[np.ndarray, "normal 3"]:
 
 
 def _echo_shapes(
-    ranges: Float[np.ndarray, " bin"], starts: Float[np.ndarray, " start"]
-) -> Float[np.ndarray, "facing start bin"]:
+    ranges: Float[np.ndarray, " bin"], starts: Float[np.ndarray, " start"], facing: int
+) -> Float[np.ndarray, "start bin"]:
     """The confocal echoes of lone planes at these distances, up to a factor on each."""
     step = ranges[1] - ranges[0]
     edges = np.append(ranges - step / 2, ranges[-1] + step / 2) / starts[:, None]
     ratios, before = _light_before()
-    return np.float32([np.diff(np.interp(edges, ratios, light)) for light in before])
+    return np.diff(np.interp(edges, ratios, before[facing])).astype(np.float32)
 
 
 @functools.cache

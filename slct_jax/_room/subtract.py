@@ -9,13 +9,12 @@ from slct_jax._model.rig import listed_rig
 from slct_jax._numerics.arrays import round_up
 from slct_jax._numerics.programs import ahead
 from slct_jax._photons.histograms import Histograms
-from slct_jax._photons.noise import moving_mean
+from slct_jax._photons.noise import darkest_level
 from slct_jax._room.room import Room, some_points
 
 _DOUBT = 0.1  # Paint, furniture and shadows make a plane's light uncertain by about this share.
 _BRIGHT = 0.995  # This quantile of what is left stands for the objects' echoes.
-_LEAST_DARK = 4  # The ambient light is measured if so many bins come before the planes' light,
-_DARK_POINTS = 0.25  # at this share of the points.
+_SHADOW_BINS = 5  # A shadow is told from noise by a mean over so many bins.
 _SOME_POINTS = 1024  # So many points are enough for a quantile.
 
 
@@ -26,7 +25,7 @@ def separated(
     room: Room,
     ambient: float | None,
 ) -> tuple[Histograms, Histograms]:
-    """The histograms with the room's light, and without. Unless `ambient` is given, it is measured."""
+    """The histograms with the room's light, and without. An `ambient` of None is measured."""
     light = _photons(capture, histograms, jitter_seconds, room)
     whole = _with_ambient(histograms, light) if ambient is None else histograms
     return whole, _without(whole, light)
@@ -49,23 +48,23 @@ def _with_ambient(histograms: Histograms, light: Float[np.ndarray, "point bin"])
     dark = (
         np.cumsum(light, axis=1) < 1e-3 * light.sum(axis=1, keepdims=True)
     ) & histograms.measured()
-    usable = dark.sum(axis=0) >= _DARK_POINTS * histograms.scanned.sum()
-    if usable.sum() < _LEAST_DARK:
-        return histograms
-    mean = (histograms.counts * dark).sum(axis=0)[usable] / dark.sum(axis=0)[usable]
-    level = float(np.quantile(moving_mean(mean, _LEAST_DARK), 0.1))
-    return histograms._replace(ambient=min(histograms.ambient, max(level, 0.0)))
+    level = darkest_level(histograms.counts, dark)
+    return histograms._replace(ambient=min(histograms.ambient, level))
 
 
 def _without(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> Histograms:
     """The histograms less the room's `light`.
 
-    Where that is so bright that its noise and error would outshine the objects, as beside the floor,
-    what is left is scaled down by Wiener's rule.
+    Where that is so bright that its noise and error would outshine the objects, as beside the
+    floor, what is left is scaled down by Wiener's rule.
     """
+    from scipy.ndimage import uniform_filter1d
+
     left = (histograms.counts - light - np.float32(histograms.ambient)) * histograms.scanned[
         :, None
     ]
+    # No object takes light away, so a dip is a shadow. A band-pass would make echoes of its edges.
+    left -= np.clip(uniform_filter1d(left, _SHADOW_BINS, axis=1), -light, 0)
     variance, some = light + (_DOUBT * light) ** 2, slice(None, None, len(left) // _SOME_POINTS + 1)
     level = max(float(np.quantile(left[some] - np.sqrt(variance[some]), _BRIGHT)), 1.0)
     kept = level**2 / (level**2 + variance)

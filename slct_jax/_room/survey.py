@@ -21,6 +21,7 @@ _LEAST_BINS = (1.0, 2.0, 3.5, 6.0)  # Near the wall the hats are this many bins 
 _APART = 1.5  # Hats of one width lie this many widths apart, which leaves them nearly independent.
 _NEARBY = 1.5  # Unexplained details are averaged over this many widths.
 _LEAST_VARIANCE = 0.05  # In photons. An empty bin is not known to be dark.
+_NOISE_COST = 0.65  # Noise alone costs about so many nats for each detail.
 _UNMEASURED = 0.05  # A hat with more of itself on unmeasured bins is left out.
 
 Details: TypeAlias = Float[np.ndarray, "*plane point detail"]
@@ -68,6 +69,10 @@ class Survey(NamedTuple):
         """The negative log likelihood in nats that these weights minimise."""
         return float(np.log1p(residual**2 @ self.nearby).sum(dtype=np.float64))
 
+    def excess(self, residual: Details) -> float:
+        """The cost beyond that of noise alone."""
+        return max(self.cost(residual) - _NOISE_COST * np.count_nonzero(self.precision), 0.0)
+
 
 def make_survey(capture: Capture, histograms: Histograms) -> Survey:
     """Of a fixed random choice of the scanned points."""
@@ -80,7 +85,9 @@ def make_survey(capture: Capture, histograms: Histograms) -> Survey:
     measured = some.measured() & (np.arange(POINTS) < len(chosen))[:, None]
     missing = np.float32(~measured) @ np.abs(hats) > _UNMEASURED * np.abs(hats).sum(axis=0)
     precision = variance**-0.5 * ~missing
-    laser, sensor = (np.float32(p.reshape(-1, 3)[points]) for p in (capture.laser, capture.sensor))
+    laser, sensor = (
+        p.reshape(-1, 3)[points].astype(np.float32) for p in (capture.laser, capture.sensor)
+    )
     return Survey(
         points, laser, sensor, some.ranges, some.counts, measured, hats, precision, nearby
     )
@@ -89,13 +96,13 @@ def make_survey(capture: Capture, histograms: Histograms) -> Survey:
 def _hats(ranges: Float[np.ndarray, " bin"]) -> tuple[np.ndarray, ...]:
     """For ranges in bins: hats of unit norm, the bells that average under them, and `nearby`."""
     places, widths, levels = [], [], []
-    for level, (share, least) in enumerate(zip(_WIDTHS, _LEAST_BINS, strict=True)):
+    for number, (share, least) in enumerate(zip(_WIDTHS, _LEAST_BINS, strict=True)):
         width = np.minimum(np.maximum(share * ranges, least), len(ranges) / 4)
         count = np.cumsum(1 / (_APART * width))
         place = np.interp(np.arange(0.5, count[-1]), count, ranges)
         places.append(place)
         widths.append(np.interp(place, ranges, width))
-        levels.append(np.full(len(place), level))
+        levels.append(np.full(len(place), number))
     place, width, level = map(np.concatenate, (places, widths, levels))
     way = (ranges[:, None] - place) / width
     bells = np.exp(-(way**2) / 2)
@@ -107,4 +114,4 @@ def _hats(ranges: Float[np.ndarray, " bin"]) -> tuple[np.ndarray, ...]:
     hats = -bells * bend / np.linalg.norm(bells * bend, axis=0)
     apart = (place[:, None] - place) / (_NEARBY * np.maximum(width[:, None], width))
     nearby = np.exp(-(apart**2) / 2) * width[:, None] * 0.3 ** np.abs(level[:, None] - level)
-    return tuple(np.float32(values) for values in (hats, bells, nearby / nearby.sum(axis=0)))
+    return tuple(values.astype(np.float32) for values in (hats, bells, nearby / nearby.sum(axis=0)))

@@ -23,7 +23,7 @@ class Finish(NamedTuple):
         laser: Float[np.ndarray, " 3"],
         sensor: Float[np.ndarray, " 3"],
     ) -> PerPatch | float:
-        """(1 - gloss) + gloss pi D G / (4 cos_l cos_d), with Smith's masking G and no Fresnel term."""
+        """(1 - gloss) + gloss pi D G / (4 cos_l cos_d), with Smith's masking G."""
         if not self.gloss:
             return 1.0
         out, back = (_unit(wall[:, None] - position) for wall in (laser, sensor))

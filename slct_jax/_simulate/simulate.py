@@ -15,7 +15,7 @@ from slct_jax._base.options import make_options, recorded, takes_options
 from slct_jax._capture.capture import Capture, check_size
 from slct_jax._capture.geometry import LIGHT_SPEED, SIGMA_PER_SECOND, grid_axes, range_step
 from slct_jax._capture.subsets import subsample
-from slct_jax._results.result import Result, with_model
+from slct_jax._results.result import Result, with_model, with_room
 from slct_jax._simulate import timer
 from slct_jax._simulate.faults import as_recorded, true_points
 from slct_jax._simulate.gloss import Finish
@@ -115,14 +115,9 @@ def simulate(
     truth = _truth(fronts, x, step / 2)
     capture = dataclasses.replace(blank, histograms=counts, source=f"simulated {name}")
     truth = with_model(dataclasses.replace(truth, settings=settings), None, given.material)
-    scene = dataclasses.replace(
-        truth.surface,
-        gloss=finish.gloss,
-        roughness=finish.roughness,
-        planes=np.float32(walls[:, :4]),
-        plane_albedo=np.float32(walls[:, 4]),
-    )
-    return capture, dataclasses.replace(truth, surface=scene)
+    fields = {"planes": walls[:, :4], "plane_albedo": walls[:, 4]} if len(walls) else {}
+    fields |= {"gloss": np.array(finish.gloss), "roughness": np.array(finish.roughness)}
+    return capture, with_room(truth, {k: v.astype(np.float32) for k, v in fields.items()})
 
 
 def _finish(given: SimulateOptions, around: SceneOptions) -> Finish:

@@ -19,7 +19,7 @@ _TRIANGLES_AT_ONCE = 4096
 
 
 class Samples(NamedTuple):
-    """Points that cover a mesh evenly, each of which stands for the same `area` in square metres."""
+    """Points that cover a mesh evenly, each for the same `area` in square metres."""
 
     position: Float[np.ndarray, "3 sample"]
     normal: Float[np.ndarray, "3 sample"]

@@ -93,8 +93,9 @@ class Problem:
     def with_capture(self, capture: Capture) -> "Problem":
         """This problem with another capture's photons. Nothing is chosen or compiled again.
 
-        The noise, the ambient light and dead points are measured anew. The box of voxels, the band,
-        any planes and the notes stay, so prepare with `crop=False` and a `depth` if the scene may move.
+        The noise, the ambient light, a room's brightness and dead points are measured anew. The box
+        of voxels, the band and the notes stay, so prepare with `crop=False` and a `depth` if the
+        scene may move.
 
         Raises:
             InputError: the capture has other wall points or bins, or holds no signal.

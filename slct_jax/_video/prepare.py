@@ -38,8 +38,8 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
         capture: any frame. It gives the geometry, the gate, the jitter, a photon's value and
             the planes of any room.
         **options: `depth`, `x`, `y`, `material`, `resolution`, `gate`, `jitter_seconds`,
-            `photon_value` or `planes`, as for `prepare`. By default objects are sought from a quarter of the
-            scan's width to one and a half.
+            `photon_value` or `planes`, as for `prepare`. By default objects are sought from a
+            quarter of the scan's width to one and a half.
 
     Example:
         >>> captures, _ = slct_jax.simulate_video(frames=2)
