@@ -56,6 +56,7 @@ ELSEWHERE = {
     "autofocus",
     "trust",
     "rig",
+    "planes",
 }  # Each has a test of its own.
 OTHER_VALUE = {"faintest": 0.9, "snr": 3.0, "wavelength": 0.5, "likelihood": "poisson"}
 

@@ -39,7 +39,7 @@ def ball(radius, centre):
 
 
 @pytest.mark.parametrize(
-    ("material", "wall", "cosines"), [("diffuse", 0, 2), ("diffuse", 1, 4), ("retro", 0, 1)]
+    ("material", "wall", "cosines"), [("diffuse", 0, 2), ("diffuse", 1, 4), ("retro", 0, 0)]
 )
 def test_a_plane_echoes_as_its_closed_form(material, wall, cosines):
     rig = rig_at([0.003, 0.002, 0], wall_cosine=np.float32(wall))

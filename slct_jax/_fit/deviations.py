@@ -52,7 +52,7 @@ def deviations(
         return equations.solved(right, constants.SAMPLE_STEPS)
 
     changes, shared = jax.lax.map(solved, np.arange(constants.SAMPLES + 1, dtype=np.uint32))
-    depth = Shape(*jnp.mean(changes[1:] ** 2, axis=0)).depth
+    depth = Shape(*jnp.mean(changes[1:] ** 2, axis=0)).depth * equations.firm
     focus = jnp.sum(shared[0] * push) / push.sum()
     joined = lattice.around(solid) & lattice.linked
     depth = (depth + jnp.sum(lattice.around(depth) * joined, axis=0)) / (1 + joined.sum(axis=0))

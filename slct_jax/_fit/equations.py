@@ -36,6 +36,7 @@ class Equations(NamedTuple):
         named: the shared corrections by name, from their part of the unknowns.
         points: for each correction that a point has for itself, its own two sides.
         misfit: of the group that stands for all in the matrix.
+        firm: how many times each patch's prior was raised, since its photons count for less.
     """
 
     product: Callable[[Unknowns], Unknowns]
@@ -45,6 +46,7 @@ class Equations(NamedTuple):
     named: Callable[[Array], Corrections]
     points: dict[str, Float[Array, "2 point"]]
     misfit: Misfit
+    firm: Real
 
     def solved(self, right: Unknowns, steps: int | Array) -> Unknowns:
         """The change for this right side, after so many conjugate gradients."""
@@ -154,7 +156,7 @@ def normal_equations(
         )
 
     both = jnp.stack(right), shared_pull - stiffness * flat
-    return Equations(product, precondition, both, shaken, unflatten, point_pulls, misfit)
+    return Equations(product, precondition, both, shaken, unflatten, point_pulls, misfit, firm)
 
 
 def reach(shape: Shape, pitch: Scalar) -> Float[Array, "field patch"]:

@@ -121,7 +121,7 @@ def _expected(given: Start, lattice: Lattice, shape: Shape) -> Float[Array, " pa
     grid, start = given[0].grid, given[1]
     i, j = (
         jnp.clip(jnp.rint((place - axis[0]) / pitch), 0, len(axis) - 1).astype(np.int32)
-        for place, axis, pitch in zip(lattice.patches(shape, 0), grid, grid.pitch, strict=False)
+        for place, axis, pitch in zip(lattice.patches(shape, 0)[:2], grid, grid.pitch, strict=True)
     )
     gap = jnp.abs(shape.depth - start.depth[i, j]) / grid.pitch.max()
     return jnp.sqrt(_shading(start)[1][i * len(grid.y) + j]) * (gap < constants.NEAR_START)

@@ -140,6 +140,9 @@ def make_task(
         near,
         max(np.nanmax(depth) + beyond, float(np.asarray(start.z)[-1]) * bool(len(start.planes))),
     )
+    # A blur under a bin changes no prediction, so the fit could never widen it.
+    jitter = max(options.jitter_seconds or 0, 2 * window.step / LIGHT_SPEED)
+    options = options._replace(jitter_seconds=jitter)
     task = task_for(capture, window, options, axes, span, round_up(patches, 1024), centre_of(start))
     held = {"focus": np.True_, "delay_mm": np.bool_(not options.autofocus)}
     # Gloss and fall-off trade against each other, so the material says which of them is fitted.

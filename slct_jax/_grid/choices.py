@@ -13,6 +13,7 @@ from slct_jax._capture.geometry import SIGMA_PER_SECOND, bin_ranges
 from slct_jax._capture.options import Options
 from slct_jax._grid.pixels import THINNEST, overhang, result_axes
 from slct_jax._grid.preview import Preview, make_preview
+from slct_jax._model.planes import clearance
 from slct_jax._model.rig import Rig
 from slct_jax._numerics.arrays import on_device
 from slct_jax._operators.band import Optics
@@ -28,7 +29,7 @@ from slct_jax._room.subtract import separated
 _WIDTH_PER_PERIOD = 0.14  # About 1 / 2 pi, so that the band peaks where the echo meets the noise.
 _LEAST_SPECTRUM = 32  # A spectrum cannot be fitted to fewer bins than this.
 _ECHO_LEAD = 0.05  # Echoes start this many metres of range before the nearest depth.
-_SOME_OBJECT = 0.4  # Objects explain this share of what a plane leaves; its own errors, far less.
+_WELL_BEFORE = 3  # A plane's own errors come out within this many coarse voxels of it.
 ECHO_REACH = 1.4  # They end at about this many times the farthest depth.
 
 
@@ -116,11 +117,17 @@ def choose_quietly(capture: Capture, options: Options) -> Choices:
     if options.planes and (room := find_room(capture, histograms, jitter)):
         whole, objects = separated(capture, histograms, jitter, room, options.ambient)
         choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room)
-        # A lone plane that faces the wall, with nothing before it, is itself the scene.
-        shown = not choices.is_empty and choices.preview.fit["explained"] > _SOME_OBJECT
-        if shown or len(room.planes) > 1 or -room.planes[0, 2] < FACING:
+        if len(room.planes) > 1 or -room.planes[0, 2] < FACING or _stands_before(choices):
             return choices._replace(recorded=whole)
     return _choose_for(capture, options, histograms, optics, Room())
+
+
+def _stands_before(choices: Choices) -> bool:
+    """Whether any object does. Else a lone plane that faces the wall is itself the scene."""
+    voxels, brightness = choices.preview.voxels, choices.preview.brightness
+    k, i, j = np.unravel_index(brightness.argmax(), brightness.shape)
+    gap = clearance(choices.room.planes, voxels.x[i], voxels.y[j], voxels.z[k])
+    return not choices.is_empty and bool(gap > _WELL_BEFORE * (voxels.x[1] - voxels.x[0]))
 
 
 def _choose_for(
