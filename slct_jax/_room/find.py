@@ -19,10 +19,11 @@ from slct_jax._room.survey import BINS, Survey, make_survey
 _FIRST_SEARCH, _LATER_SEARCH = (6, 24), (18, 64)
 _MOST_FAILURES = 3  # The search ends when so many proposals have been fitted in vain.
 _STEPS = 5  # A proposal is fitted by so many steps at most.
-_LEAST_GAIN = 100.0  # In nats. Noise alone gains under 20 in any of the planes that are tried.
-# It must also explain this share of what is left, if it is square to the others, and if it is not.
-_GAIN_SHARES = (0.008, 0.1)
+_LEAST_GAIN = 200.0  # In nats. Noise alone gains under 20 in any of the planes that are tried.
+# A plane must also explain this share of what is left: as the first, as a later one, or if oblique.
+_FIRST_SHARE, _LATER_SHARE, _OBLIQUE_SHARE = 0.03, 0.007, 0.1
 _SQUARE = 0.15  # The sine within which two planes count as parallel or at right angles.
+_HEAD_ON = 0.85  # The cosine to the scanned wall above which a first plane is not oblique.
 _LEAST_BOUND = 0.3  # Shadows leave a real plane this much.
 # A plane whose light is nearly all that some points record needs no other, if it has this support
 # as a back wall or as a side wall. Measured objects that passed for a back wall had 0.48 at most.
@@ -102,7 +103,10 @@ def _least_gain(survey: Survey, plane: np.ndarray, before: Fitted) -> float:
     """In nats. Where much is unexplained, a false plane mends some of it by chance."""
     cosines = np.abs(before.room.planes[:, :3] @ plane[:3])
     is_square = ((cosines < _SQUARE) | (cosines**2 > 1 - _SQUARE**2)).all()
-    return _LEAST_GAIN + _GAIN_SHARES[not is_square] * survey.excess(before.residual)
+    share = _LATER_SHARE
+    if not before.room:
+        share, is_square = _FIRST_SHARE, not _SQUARE < abs(plane[2]) < _HEAD_ON
+    return _LEAST_GAIN + (share if is_square else _OBLIQUE_SHARE) * survey.excess(before.residual)
 
 
 def _is_borne_out(survey: Survey, trial: Fitted, before: Fitted) -> bool:
