@@ -64,7 +64,8 @@ def _without(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> H
         :, None
     ]
     # No object takes light away, so a dip is a shadow. A band-pass would make echoes of its edges.
-    left -= np.clip(uniform_filter1d(left, _SHADOW_BINS, axis=1), -light, 0)
+    noise = np.sqrt((light + np.float32(histograms.ambient)) / _SHADOW_BINS)
+    left -= np.clip(uniform_filter1d(left, _SHADOW_BINS, axis=1) + noise, -light, 0)
     variance, some = light + (_DOUBT * light) ** 2, slice(None, None, len(left) // _SOME_POINTS + 1)
     level = max(float(np.quantile(left[some] - np.sqrt(variance[some]), _BRIGHT)), 1.0)
     kept = level**2 / (level**2 + variance)
