@@ -186,6 +186,14 @@ class TestInARoom:
         mean = slct_jax.predict(result, capture)
         assert np.mean((capture.histograms - mean) ** 2 / (mean + 1)) < 2
 
+    def test_the_planes_tell_a_wrong_wall_from_a_wrong_time_zero(self):
+        capture, _ = slct_jax.simulate("solids", planes=BOX, stretch=(0.08, 0.08), **SCAN)
+        settings = slct_jax.reconstruct(capture, refine=True).settings
+        assert (settings["rig_cause"], settings["rig_stretch_x"]) == (
+            "size",
+            pytest.approx(0.08, abs=0.03),
+        )
+
     def test_a_problem_keeps_its_room_for_other_photons(self, room):
         capture, truth = room
         problem = slct_jax.prepare(capture, refine=True, autofocus=False)

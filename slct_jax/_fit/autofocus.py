@@ -5,7 +5,7 @@ part of that. So each correction is followed by a new start, until the focus no 
 """
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +19,7 @@ from slct_jax._fit.task import centre_of
 from slct_jax._results.result import Result
 
 _Outcome = TypeVar("_Outcome")
+Gauge: TypeAlias = Callable[[Misalignment], float]  # The nats explained with these errors mended.
 
 _MOST_FITS = 8
 # A probe finds about the first share of a true error on bright solids, and all of it if it is dim.
@@ -33,6 +34,7 @@ _APERTURE = 0.12  # There, a late time zero left delays of this share of itself 
 _ROUGH = 0.6
 _SETTLED = 0.25  # The search ends when its next step is under so many deviations for each fit made.
 _SUSPECT, _REFUTED = 0.5, 0.005  # Under these chances the stated rig is probed, and given up.
+_PLANES_GAIN = 1.01  # A real fault, once mended, lets planes explain this many times as much.
 _LEAST_SHARE = 0.02  # This keeps the deviations finite with no aperture, or no edge in view.
 _BESIDE = 0.01  # A second target this many metres away shows how the object's size changes.
 
@@ -76,6 +78,7 @@ def autofocus(
     probe: Callable[[Misalignment, Float[np.ndarray, " 3"]], Probe[_Outcome] | None],
     first: Probe[_Outcome],
     trust: str | None,
+    planes: Gauge | None = None,
 ) -> tuple[_Outcome, dict[str, Any]]:
     """The fit with the likeliest rig, and the settings that report that rig.
 
@@ -84,8 +87,10 @@ def autofocus(
         probe: fits it with these errors mended, for an object about this point. None if it fails.
         first: the probe of the stated capture.
         trust: as in `Options`.
+        planes: a room's, if they would show any error of the rig.
     """
     usual, gain = usual_faults(stated, trust), _GAINS[0]
+    usual = _borne_out(usual, stated, first, planes) if planes else usual
     now, errors, cause, last = first, Misalignment(), NONE, None
     for fits in range(1, _MOST_FITS + 1):
         blur = defocus(stated, now.target, errors)
@@ -111,6 +116,20 @@ def autofocus(
     if faults[NONE].chance > _REFUTED:
         now, errors, cause = first, Misalignment(), NONE
     return now.outcome, _report(stated, now.target, faults, errors, cause)
+
+
+def _borne_out(
+    usual: dict[str, Fault], stated: Capture, first: Probe[Any], planes: Gauge
+) -> dict[str, Fault]:
+    """The stated rig, and the one fault that planes confirm. Their shape, at least, is known."""
+    blur = defocus(stated, first.target)
+    left, noise = _measured(first, blur)
+    faults = weighed(usual, blur.focus, left / _GAINS[0], noise * np.eye(3))
+    if faults[NONE].chance > _SUSPECT:
+        return usual
+    nats = {name: planes(Misalignment(*fault.mean)) for name, fault in faults.items()}
+    best = max(nats, key=lambda name: nats[name] / (1 if name == NONE else _PLANES_GAIN))
+    return {name: usual[name] for name in (NONE, best)}
 
 
 def _measured(probe: Probe[Any], blur: Defocus) -> tuple[Float[np.ndarray, " 3"], float]:

@@ -13,7 +13,7 @@ from slct_jax._base.options import recorded
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.misalignment import TARGET, Misalignment, is_corrected
 from slct_jax._capture.options import Options
-from slct_jax._fit.autofocus import Probe, autofocus, probe_of
+from slct_jax._fit.autofocus import Gauge, Probe, autofocus, probe_of
 from slct_jax._fit.constants import PROBE_ROUNDS, ROOM_ROUND, ROUNDS
 from slct_jax._fit.refinement import REFINEMENT
 from slct_jax._fit.surroundings import refit_room
@@ -24,7 +24,8 @@ from slct_jax._model.rig import Rig
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._results.result import Result, with_room
 from slct_jax._results.rig_notes import rig_notes
-from slct_jax._room.room import Room
+from slct_jax._room.find import explained_nats
+from slct_jax._room.room import FACING, Room
 from slct_jax._solver.loop import Pieces, Progress
 from slct_jax._solver.params import FIT_WEIGHTS, Params
 
@@ -81,7 +82,8 @@ def refined(
             except InputError:  # The correction has moved the echoes out of the user's window.
                 return None
 
-        kept, report = autofocus(capture, corrected, probe, kept.result.settings.get("trust"))
+        trust, planes = kept.result.settings.get("trust"), _gauge(capture, kept.result)
+        kept, report = autofocus(capture, corrected, probe, trust, planes)
     for each in kept.warnings:
         warnings.warn(each.message, stacklevel=3)
     settings = kept.result.settings | report
@@ -90,6 +92,17 @@ def refined(
     on_host = dataclasses.replace(result, **jax.device_get({k: getattr(result, k) for k in _MAPS}))
     depth_sd = with_rig_error(on_host, {**capture.calibration, **report}).depth_sd
     return dataclasses.replace(result, depth_sd=jax.device_put(depth_sd))
+
+
+def _gauge(stated: Capture, result: Result) -> Gauge | None:
+    """For the result's planes. A back wall alone would fit any time zero and size of the wall."""
+    planes, jitter = np.asarray(result.planes), result.settings["refine_jitter_seconds"]
+
+    def nats(errors: Misalignment) -> float:
+        capture, room = errors.applied(stated), Room(planes, np.zeros(len(planes)))
+        return explained_nats(capture, clean_histograms(capture, Options()), jitter, room)
+
+    return nats if (-planes[:, 2] < FACING).any() else None
 
 
 def _after(rounds: int, progress: Progress) -> Progress:

@@ -87,6 +87,13 @@ def with_albedos(capture: Capture, histograms: Histograms, jitter: float, room: 
     return fit_planes(survey, _rig(survey, capture, jitter), wanted, dark, 0).room
 
 
+def explained_nats(capture: Capture, histograms: Histograms, jitter: float, room: Room) -> float:
+    """How much these planes explain, once they have been fitted. The jitter is in seconds."""
+    survey = make_survey(capture, histograms)
+    wanted, rig = survey.details(survey.counts), _rig(survey, capture, jitter)
+    return survey.cost(wanted) - survey.cost(fit_planes(survey, rig, wanted, room, _STEPS).residual)
+
+
 def _rig(survey: Survey, capture: Capture, jitter_seconds: float) -> Rig:
     return some_points(listed_rig(capture, survey.ranges, BINS, jitter_seconds), survey.points)
 
