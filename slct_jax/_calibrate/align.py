@@ -11,6 +11,7 @@ from slct_jax._capture.capture import MIN_BINS
 
 _BOUNCE_REACH = 6  # Widths either side of a direct peak. The gate finds the rest of its tail.
 _END_SHARE, _ALIKE = 1 / 64, 2.0  # So much of a period's two ends holds light within this factor.
+_STEP = 6  # It changes across them by at most this many times what it does beside them.
 _SLAB_VALUES = 2**22
 
 
@@ -46,5 +47,8 @@ def aligned(counts: Counts, time: Each, first: int, bins: int) -> Counts:
 def _is_period(counts: Counts, zero: np.ndarray) -> bool:
     """Whether the end of a histogram runs on into its start, as in one period of the sync."""
     length = max(int(_END_SHARE * counts.shape[1]), 1)
-    start, end = (float(part.sum()) for part in (counts[:, :length], counts[:, -length:]))
-    return bool(zero.max() >= counts.shape[1] or _ALIKE * start >= end)
+    mean = np.roll(counts.mean(axis=0, dtype=np.float64), 2 * length)[: 4 * length]
+    earlier, end, start, later = mean.reshape(4, length).mean(axis=1)
+    usual = max(abs(end - earlier), abs(later - start), np.sqrt(end / length / len(counts)))
+    is_smooth = _ALIKE * start >= end and abs(start - end) <= _STEP * usual
+    return bool(zero.max() >= counts.shape[1] or is_smooth)

@@ -21,6 +21,7 @@ _CLEAR = 12  # Widths. Light that comes later than this after the bounce is no p
 _DEVIATIONS = 8  # Of the mean histogram's noise, which an echo must exceed.
 _OUTLYING, _SMOOTH = 5, 2  # Scatters off the trend; the widths of scatter that a smooth wall has.
 _WEAK = 0.1  # Of the usual light. Such a peak may be noise.
+_FAINT = 0.01  # Behind a fixed peak, one with under this share of its light is its echo.
 _PLAIN = 15  # Times the height of anything later. No hidden object outshines the rest so.
 
 
@@ -55,7 +56,8 @@ def find_bounce(counts: Counts, step: float) -> tuple[Bounce, Counts]:
         last = np.argmin((np.median(found.time) - glints) % counts.shape[1])
         fixed = peaks.centred(counts, np.full(len(counts), glints[last]), width)
         sharp = _as_sharp(broad, peaks.shoulder(counts, fixed, width))
-        if not (sharp and _echo_height(clean, found, width)):
+        faint = np.median(found.light) < _FAINT * np.median(fixed.light)
+        if faint or not (sharp and _echo_height(clean, found, width)):
             glints = np.delete(glints, last)
             clean, found = without_glints(counts, glints, width), fixed
             broad = peaks.shoulder(clean, found, width)

@@ -21,6 +21,7 @@ from slct_jax._calibrate.peaks import Counts
 from slct_jax._calibrate.pile_up import without_pile_up
 from slct_jax._calibrate.response import response_of_bounce, response_of_histogram
 from slct_jax._calibrate.rig import applying
+from slct_jax._calibrate.tail import find_tail
 from slct_jax._capture.arrivals import arrival_times
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.geometry import (
@@ -220,6 +221,13 @@ def _align(work: Work, bounce: Bounce, options: CalibrateOptions) -> None:
         _set_response(work, response_of_bounce(work.counts, bounce, work.step), "the bounce")
     start, bins = kept_bins(work.counts, bounce)
     work.apply(lambda values: aligned(values, bounce.time, start, bins))
+    if (tail := find_tail(work.counts)) is not None:
+        work.apply(tail.removed)
+        start += tail.first
+        note = (
+            "The bounce's tail reaches into the echo; it was fitted at each point, and taken off."
+        )
+        work.report(note, bounce_tail_seconds=start * work.raw.bin_seconds)
     work.bounce, work.changes["start_seconds"] = bounce, start * work.raw.bin_seconds
 
 
@@ -266,7 +274,8 @@ def _even_out(work: Work, wanted: str | None) -> None:
     ranges = (start + (np.arange(work.counts.shape[1]) + 0.5) * work.step) / 2
     for name, gain in candidates.items():
         if name == wanted or (not wanted and gains.evens_the_light(work.counts, ranges, gain)):
-            work.apply(functools.partial(np.multiply, (1 / gain).astype(np.float32)[:, None]))
+            dark = gains.dark_levels(work.counts)
+            work.apply(functools.partial(gains.evened, gain=gain, dark=dark))
             ratio = gain.max() / gain.min()
             origin = "the direct bounce" if name == "direct" else "the laser's fall-off"
             note = f"Divided by each point's gain, from {origin}; they differ {ratio:.2g}-fold."

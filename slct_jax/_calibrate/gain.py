@@ -10,6 +10,10 @@ _DIMMEST = 0.005  # Of the brightest point. A dimmer one is mostly noise, and is
 _UNEVEN = 0.15  # A deviation of the log gain, below which no picture changes.
 _POWERS = (2, 4, 6, 8)  # Of the range: a retroreflector's fall-off, up to one with every cosine.
 _EVENER = 0.8  # Of the light's unevenness is left by a true gain. A false one at least doubles it.
+_DARK_SHARE, _OWN_LEVEL = (
+    0.25,
+    50.0,
+)  # This quantile is the dark level, which needs so many photons.
 _LATE = 0.98  # Of the light. What comes later is mostly noise once the fall-off is undone.
 
 
@@ -28,6 +32,22 @@ def gain_of_falloff(points: Float[np.ndarray, "point 3"], scanner: Float[np.ndar
     return _normalised(np.abs(way[:, 2]) / np.linalg.norm(way, axis=1) ** 3)
 
 
+def dark_levels(counts: Counts) -> Float[np.ndarray, "point 1"]:
+    """The level under each point's echo: its own, as in an array, if it has the photons to show it."""
+    common = np.quantile(np.nanmean(counts, axis=0), _DARK_SHARE)
+    if common < _OWN_LEVEL:
+        return np.full((len(counts), 1), common, np.float32)
+    return np.asarray(np.quantile(counts, _DARK_SHARE, axis=1, keepdims=True), np.float32)
+
+
+def evened(counts: Counts, gain: Each, dark: Float[np.ndarray, "point 1"]) -> Counts:
+    """Divided by the gain. Levels that are each point's own become one."""
+    even = counts / gain.astype(np.float32)[:, None]
+    if np.nanmax(dark) == np.nanmin(dark):
+        return even
+    return even + np.float32(np.nanmean(dark)) - np.asarray(dark / gain[:, None], np.float32)
+
+
 def evens_the_light(counts: Counts, ranges: Float[np.ndarray, " bin"], gain: Each) -> bool:
     """Whether the echoes show this gain.
 
@@ -35,8 +55,7 @@ def evens_the_light(counts: Counts, ranges: Float[np.ndarray, " bin"], gain: Eac
     """
     if np.log(gain).std() < _UNEVEN:
         return False
-    mean = np.nanmean(counts, axis=0)
-    ambient = np.quantile(mean, 0.25)
+    ambient = dark_levels(counts)
     echo = np.nanmean((counts - ambient) / gain[:, None], axis=0) * np.maximum(ranges, 0) ** 2
     arrived = np.cumsum(echo)
     kept = slice(0, int(np.argmax(arrived >= _LATE * arrived.max())) + 1)
