@@ -20,6 +20,7 @@ SCRIPTS = {
     "solid_with_error_bars": lambda names: names["after"] > names["before"] + 0.3,
     "own_prior_study": lambda names: names["scores"].max() > names["scores"][0] + 1,
     "fit_a_position": lambda names: np.linalg.norm(names["shift"]) < 0.003,
+    "live_sensor": lambda names: abs(names["result"].track[0, 2] - 0.6) < 0.05,
     "moving_scene": lambda names: names["overlap"] > 0.7,
 }
 PUBLIC = {
@@ -60,7 +61,7 @@ def test_every_script_is_run_and_listed_and_every_function_has_an_example():
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_script_finds_its_scene_and_draws_it(name):
     assert SCRIPTS[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
-    assert name == "fit_a_position" or Path(f"{name}.png").stat().st_size > 10_000
+    assert name in ("fit_a_position", "live_sensor") or Path(f"{name}.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow
@@ -88,6 +89,11 @@ def test_the_page_on_extending_runs():
 @pytest.mark.slow
 def test_the_page_on_video_runs():
     assert run_page("docs/video.md")["results"].depth.shape == (8, 64, 64)
+
+
+@pytest.mark.slow
+def test_the_page_on_rooms_runs():
+    assert run_page("docs/rooms.md")["truth"].planes.shape == (2, 4)
 
 
 @pytest.mark.slow

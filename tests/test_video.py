@@ -120,6 +120,10 @@ class TestTheTracker:
         for result, truth in zip(results[2:], truths[2:], strict=True):
             assert np.nanmedian(np.abs(result.depth - truth.depth)) < 0.003
         assert (results[16].depth > 0.58).sum() > 20  # The plate, behind the letter.
+        i, j = np.nonzero(truths[16].depth < 0.52)
+        letter = truths[16].x[i].mean(), truths[16].y[j].mean(), truths[16].depth[i, j].mean()
+        assert (np.abs(results[16].track[0] - letter) < 2 * results[16].track_sd[0]).all()
+        assert np.nanmax(results[16].track[1:, 2]) > 0.58
 
     def test_pools_photons(self):
         captures, truths = slct_jax.simulate_video("walk", frames=16, photons=8)

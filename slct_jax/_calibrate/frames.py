@@ -26,6 +26,7 @@ def load_frames(paths: PathLike | Iterable[PathLike], **options: Any) -> Iterato
 
     Args:
         paths: one file or several. Each holds (frame, x, y, time), time tags, or one capture.
+            With `points` it may hold (frame, point, time).
         **options: the keywords below, as for `load`.
 
     Example:

@@ -33,7 +33,7 @@ def gain_of_falloff(points: Float[np.ndarray, "point 3"], scanner: Float[np.ndar
 
 
 def dark_levels(counts: Counts) -> Float[np.ndarray, "point 1"]:
-    """The level under each point's echo: its own, as in an array, if it has the photons to show it."""
+    """The level under each point's echo: its own, as in an array, if its photons show it."""
     common = np.quantile(np.nanmean(counts, axis=0), _DARK_SHARE)
     if common < _OWN_LEVEL:
         return np.full((len(counts), 1), common, np.float32)

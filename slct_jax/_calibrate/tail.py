@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from slct_jax._calibrate.peaks import Counts
-from slct_jax._photons.noise import moving_mean
 
-_LEAST_BINS = 12  # A shorter tail has died away before the echo, and the gate removes it.
-_PLAIN = 100.0  # Where it is measured, each point's tail holds at least so many photons.
-_MATTERS = 0.05  # What is left of it where the echo begins, as a share of that echo's rise.
-_KEPT = 2.0  # Bins are dropped until it is under this many times the light that lies under it.
+_FALL = (0.4, 0.06)  # It is measured while it falls between these shares of its first bin,
+_LEAST_BINS, _PLAIN = (
+    5,
+    100.0,
+)  # if that takes so many bins, and each point has so many photons there.
+_MATTERS = 0.05  # What is left of it where the echo outgrows it, as a share of that echo's height.
+_KEPT = 2.0  # Bins are dropped until it is under this many times the light that lies under it,
+_LEAD = 8  # but so many are kept before the echo.
 
 
 class Tail(NamedTuple):
@@ -27,24 +30,24 @@ class Tail(NamedTuple):
 def find_tail(counts: Counts) -> Tail | None:
     """An exponential for each point, from histograms that start just behind the bounce.
 
-    It is fitted to the middle third of the fall before the echo, where it outshines all else.
+    It is None if the tail has died away before the echo, since the gate then removes it.
     """
-    there = np.isfinite(counts).all(axis=1) & counts.any(axis=1)
-    mean = moving_mean(counts[there].mean(axis=0), 1)
-    rise = mean - np.minimum.accumulate(mean)
-    valley = int(np.argmin(mean[: np.argmax(rise) + 1]))
-    if valley < _LEAST_BINS:
-        return None
-    bins, fall = np.arange(counts.shape[1]), slice(valley // 3, 2 * valley // 3)
-    floor = np.quantile(counts[there][:, valley:], 0.25, axis=1, keepdims=True)
+    there, bins = np.isfinite(counts).all(axis=1) & counts.any(axis=1), np.arange(counts.shape[1])
+    floor = np.quantile(counts[there], 0.25, axis=1, keepdims=True)
+    mean = (counts[there] - floor).mean(axis=0)
+    fall = slice(*(int(np.argmax(mean < share * mean[0])) for share in _FALL))
     excess = counts[there][:, fall] - floor
-    if excess.min() <= 0 or excess.sum(axis=1).min() < _PLAIN:
+    if excess.shape[1] < _LEAST_BINS or excess.min() <= 0 or excess.sum(axis=1).min() < _PLAIN:
         return None
     slope, level = np.polyfit(bins[fall], np.log(excess.T), 1)[..., None]
     light = np.zeros(counts.shape, np.float32)
     light[there] = np.exp(level + np.minimum(slope, 0) * bins)
     usual = light[there].mean(axis=0)
-    if slope.max() >= 0 or usual[valley] < _MATTERS * rise.max():
+    echo = (mean - usual) * (bins >= fall.stop)
+    onset = int(np.argmax(echo > usual))
+    if slope.max() >= 0 or not onset or usual[onset] < _MATTERS * echo.max():
         return None
-    first = min(int(np.argmax(usual < _KEPT * floor.mean())), valley) or fall.stop
+    first = min(
+        int(np.argmax(usual < _KEPT * floor.mean())) or onset, max(onset - _LEAD, fall.stop)
+    )
     return Tail(first, light[:, first:])

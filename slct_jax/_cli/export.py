@@ -10,9 +10,7 @@ from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import one_file
 from slct_jax._cli.terminal import printable, say
 
-_KINDS = (
-    f".html (3-D page); .ply .obj .stl .glb (mesh); .mat .npz;\n{'':21}.png .pdf .svg; .gif (video)"
-)
+_KINDS = f".html (3-D page); .ply .obj .stl .glb (mesh); .mat .npz;\n{'':21}.png .pdf .svg; .gif .csv (video)"
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -33,6 +31,8 @@ def _export(files: list[str], values: dict[str, Any]) -> int:
         slct_jax.export(dict(zip(_labels(names), shown, strict=True)), out)
     elif suffix == ".gif":
         write_film(lambda: slct_jax.load_video(one_file(files)), out)
+    elif suffix == ".csv":
+        slct_jax.export(slct_jax.load_video(one_file(files)), out)
     else:
         write = slct_jax.save_picture if suffix in _PICTURES else slct_jax.export
         write(slct_jax.load_result(one_file(files)), out)

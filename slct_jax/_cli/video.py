@@ -23,7 +23,7 @@ from slct_jax._cli.inputs import inputs_of, loading_keywords, outputs
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import complain, counter, report_read, say
 from slct_jax._cli.watch import frames_as_they_come, in_order
-from slct_jax._video.options import OPTIONS
+from slct_jax._video.options import NO_SHAPE, OPTIONS
 
 if TYPE_CHECKING:
     from slct_jax._results.result import Result
@@ -79,6 +79,8 @@ def record(results: Iterable["Result"], out: Path, film: Path) -> None:
         with _stopping_gently(), writing_video(out) as add, counter("frames") as tick:
             for result in results:
                 add(result)
+                if NO_SHAPE in result.notes and not count:
+                    say("note", NO_SHAPE)
                 count, planned = count + 1, planned or time.perf_counter()
                 tick()
         if not count:
@@ -120,7 +122,7 @@ def _skipping_damage(paths: Iterable[str | Path], reader: FrameReader) -> Iterat
 
 def _shown(results: Iterable["Result"], picture: Path) -> Iterator["Result"]:
     """Redraws the picture for each. Its colours span all the depths that are searched."""
-    from slct_jax._results.film import Scales, draw_frame
+    from slct_jax._results.film import Scales, draw_frame, scales_of
     from slct_jax._results.maps import white_level
 
     white = 0.0
@@ -129,15 +131,16 @@ def _shown(results: Iterable["Result"], picture: Path) -> Iterator["Result"]:
         white = white or white_level(result) * bool(np.isfinite(result.depth).any())
         near, far = np.asarray(result.z)[[0, -1]]
         with replacing(picture) as scratch:
-            draw_frame(result, Scales(white or 1.0, near, far), number).save(scratch)
+            scales = Scales(white or 1.0, near, far, scales_of([result]).above)
+            draw_frame(result, [np.asarray(result.track)], scales, number).save(scratch)
 
 
 _TAKEN = [flag for flag in flags.flags_of(Options) if (flag.keyword or flag.name) in OPTIONS]
 VIDEO = Command(
     _video,
     "FILE... [flags]",
-    "Follow a moving scene, and write its frames and a film.\nGive (frame, x, y, time), time "
-    "tags, a file for each frame, or their folder.",
+    "Follow a moving scene, and write its frames and a film.\nGive (frame, x, y, time), "
+    "(frame, point, time) with --points,\ntime tags, a file for each frame, or their folder.",
     (
         Flag("out", str, "the frames; the film goes beside them", "frames.h5"),
         Flag("follow", bool, "watch the folder for new frames, until Ctrl-C", False),

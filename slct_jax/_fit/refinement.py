@@ -157,7 +157,8 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     momentum = constants.MOMENTUM * (~settling & (shape.cover != NEW_COVER)).astype(np.float32)
     change = jax.tree.map(lambda now, last: now + momentum * last, change, last_step)
     new, misfit = moved(shape, change, fit.pixels.pitch.max()), equations.misfit
-    new = in_room(lattice, new, data.planes)
+    allowed = (new.depth >= task.limits[0]) & (new.depth <= task.limits[1])
+    new = in_room(lattice, new._replace(cover=new.cover * allowed), data.planes)
     change, new = jax.tree.map(jnp.subtract, new, shape), normalised(lattice, new)
     rig = at_points(data.corrected(fit.corrections), data.groups[number])
 

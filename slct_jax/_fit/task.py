@@ -52,6 +52,7 @@ class Task:
         grid: the pixels of the start and of the result.
         pixels: those on which the fit begins. They span the same window.
         span: the nearest and farthest depth at which to look for new surface, in metres.
+        limits: the depths between which any surface must stay.
         photon: the capture's value for one photon.
         held: for some of the corrections, whether they must stay at 0.
         late_seconds: by which autofocus has moved time zero.
@@ -62,6 +63,7 @@ class Task:
     grid: Pixels
     pixels: Pixels
     span: Float[Array, " 2"]
+    limits: Float[Array, " 2"]
     photon: Real
     held: dict[str, Bool[Array, ""]]
     late_seconds: Real
@@ -144,12 +146,18 @@ def make_task(
     jitter = max(options.jitter_seconds or 0, 2 * window.step / LIGHT_SPEED)
     options = options._replace(jitter_seconds=jitter)
     task = task_for(capture, window, options, axes, span, round_up(patches, 1024), centre_of(start))
+    # Nearer than the gate nothing was measured, unless the start shows it from the side.
+    gate = max(histograms.ranges[0], np.median(histograms.opens[histograms.scanned]))
+    least, most = options.depth or (0.0, np.inf)
+    limits = max(min(gate, np.nanmin(depth)), least), most
     held = {"focus": np.True_, "delay_mm": np.bool_(not options.autofocus)}
     # Gloss and fall-off trade against each other, so the material says which of them is fitted.
     retro = np.bool_(options.material == "retro")
     held |= {"gloss": retro, "log_roughness": retro, "falloff": ~retro}
     return dataclasses.replace(
         task,
+        span=on_device(np.clip(span, *limits)),
+        limits=on_device(limits),
         late_seconds=on_device(late_seconds),
         grid=Pixels(on_device(x), on_device(y)),
         held=jax.device_put(held),
@@ -170,9 +178,8 @@ def task_for(
     patches = min(round_up(patches, 512), round_up(LAYERS * pixels.size, BLOCK))
     check_memory(fit_bytes(patches), max(map(len, pixels)))
     data = make_measurement(capture, window, options, target)
-    return Task(
-        data, pixels, pixels, on_device(span), on_device(window.photon), {}, on_device(0), patches
-    )
+    spans = on_device(span), on_device((0, np.inf))
+    return Task(data, pixels, pixels, *spans, on_device(window.photon), {}, on_device(0), patches)
 
 
 def fit_bytes(patches: int) -> int:

@@ -9,6 +9,7 @@ from slct_jax._base.files import PathLike
 from slct_jax._formats.bare import read_bare
 from slct_jax._formats.container import open_container, timer_container
 from slct_jax._formats.options import ReadOptions
+from slct_jax._formats.points import read_points
 from slct_jax._formats.read import known_scan, open_scan
 from slct_jax._formats.scan import Scan
 from slct_jax._formats.timers import is_timer_file, read_recordings
@@ -34,12 +35,15 @@ def scans_in(path: PathLike, options: ReadOptions) -> Iterator[Scan]:
 
 
 def _stacked(path: Path, options: ReadOptions) -> Iterator[Scan]:
-    """Those of an array of (frame, x, y, time), if that is what the file holds."""
+    """Those of an array of (frame, x, y, time) or (frame, point, time), if the file holds one."""
     with open_container(path, options) as file:
         name = max(file.variables, key=lambda k: math.prod(file.variables[k].shape), default="")
         name = (options.variable or name).replace(".", "/")
         stack = file.variables.get(name)
-        if stack is None or len(stack.shape) != 4 or file.has("delta_t") or file.has("deltaT"):
+        if stack is None or file.has("delta_t") or file.has("deltaT"):
+            return
+        listed = options.points and len(stack.shape) == 3 and read_points(options.points)[0].size
+        if len(stack.shape) != 4 and not (listed and listed // 3 == stack.shape[1]):
             return
         if options.time_axis is not None and options.time_axis > 0:
             options = options._replace(time_axis=options.time_axis - 1)

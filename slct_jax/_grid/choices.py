@@ -20,7 +20,7 @@ from slct_jax._operators.band import Optics
 from slct_jax._operators.selection import FALLOFFS
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
-from slct_jax._results.maps import WALL
+from slct_jax._results.maps import wall_settings
 from slct_jax._results.result import Settings
 from slct_jax._room.find import find_room
 from slct_jax._room.room import FACING, Room
@@ -86,8 +86,7 @@ class Choices(NamedTuple):
         jitter = self.optics.jitter / SIGMA_PER_SECOND
         used = recorded(self.options._replace(depth=self.depth, gate=gate, jitter_seconds=jitter))
         origin: Settings = {"layout": self.capture.layout, "source": self.capture.source}
-        points = np.concatenate([self.capture.laser, self.capture.sensor]).reshape(-1, 3)[:, :2]
-        origin |= zip(WALL, np.quantile(points, [0, 1], axis=0).T.ravel().tolist(), strict=True)
+        origin |= wall_settings(self.capture)
         origin |= {**self.capture.calibration, **({"doubt": self.doubt} if self.doubt else {})}
         return (
             origin | used | self.histograms.settings() | {"significance": self.preview.significance}

@@ -25,7 +25,16 @@ from slct_jax._room.subtract import separated
 from slct_jax._solver.loop import Progress
 from slct_jax._solver.params import FIT_WEIGHTS, Params
 
-_OPTIONS = ("material", "gate", "jitter_seconds", "ambient", "photon_value", "autofocus", "trust")
+_OPTIONS = (
+    "depth",
+    "material",
+    "gate",
+    "jitter_seconds",
+    "ambient",
+    "photon_value",
+    "autofocus",
+    "trust",
+)
 
 
 def refine(
@@ -42,9 +51,9 @@ def refine(
         capture: the one that `result` was made from.
         result: where to start.
         progress: called now and then with the rounds done and their total.
-        **options: `material`, `gate`, `jitter_seconds`, `ambient`, `photon_value`, `autofocus` or
-            `trust`, as for `prepare`; and the weights of the fit, as in `Params`. The material and
-            the jitter are the result's by default.
+        **options: `depth`, `material`, `gate`, `jitter_seconds`, `ambient`, `photon_value`,
+            `autofocus` or `trust`, as for `prepare`; and the weights of the fit, as in `Params`.
+            The material and the jitter are the result's by default.
 
     Warns:
         InputWarning: the refined surface predicts left-out wall points worse, so the start is kept.

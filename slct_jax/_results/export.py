@@ -12,9 +12,10 @@ from slct_jax._numerics.front_surface import STEEPEST_SLOPE
 from slct_jax._results.maps import check_single, finest, white_level
 from slct_jax._results.result import Result, arrays_of
 from slct_jax._results.room_faces import room_faces
+from slct_jax._results.track_table import write_tracks
 from slct_jax._results.viewer.page import Shown, write_page
 
-SUFFIXES = (".html", ".ply", ".obj", ".stl", ".glb", ".mat", ".npz")
+SUFFIXES = (".html", ".ply", ".obj", ".stl", ".glb", ".mat", ".npz", ".csv")
 _ROOM_COLOUR = np.array([120, 170, 190, 255], np.uint8)  # No object is blue, since they are grey.
 
 
@@ -22,7 +23,8 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
     """Writes a page (.html), a mesh (.ply, .obj, .stl, .glb) or all the arrays (.mat, .npz).
 
     A page shows the surface in any browser, with no network. It also takes a video's results, and
-    puts a mapping from labels to results or videos side by side.
+    puts a mapping from labels to results or videos side by side. A .csv takes a video's
+    results, and holds their tracks.
 
     A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
     and no face across a depth jump. A .ply holds any `depth_sd` too. Meshes need the `mesh` extra.
@@ -39,6 +41,8 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
     suffix = check_choice("The output's suffix", Path(path).suffix.lower(), SUFFIXES)
     if suffix == ".html":
         return write_page(result, path)
+    if suffix == ".csv":
+        return write_tracks([result] if isinstance(result, Result) else result, path)  # type: ignore[arg-type]
     if not isinstance(result, Result):
         raise InputError(f"A {suffix} file holds one result; give one, or write a .html page.")
     check_single(result)

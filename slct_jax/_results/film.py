@@ -1,7 +1,8 @@
 """A video's frames as a GIF. They are drawn without Matplotlib's figures, which take too long."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+import collections
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,32 +10,46 @@ from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import PathLike, replacing
-from slct_jax._results.maps import depth_limits, white_level
+from slct_jax._results.maps import depth_limits, wall_extent, white_level
 from slct_jax._results.result import Result
 
 _SHADES = 127  # Of grey and of viridis each, with which white fills a GIF's palette.
 _BLACK, _WHITE = 0, _SHADES - 1
 _PANEL, _MARGIN, _TITLE, _BAR, _LABELS = 256, 8, 24, 12, 58  # pixels
 _MILLISECONDS = 100
+_TRAIL = 40  # A track is drawn over so many frames.
 
 
 class Scales(NamedTuple):
-    """The albedo that is white, and the depths at the two ends of the colours."""
+    """The albedo that is white, and the depths at the two ends of the colours.
+
+    `above` is the least and greatest x and the greatest z of the view from above, if there is one.
+    """
 
     white: float
     near: float
     far: float
+    above: tuple[float, float, float] | None = None
 
 
 def scales_of(results: Iterable[Result]) -> Scales:
     """Scales that suit all of these frames."""
-    found = (result for result in results if np.isfinite(result.depth).any())
-    each = [(white_level(result), *depth_limits([result])) for result in found]
+    each, places = [], []
+    for result in results:
+        if np.isfinite(result.depth).any():
+            each.append((white_level(result), *depth_limits([result])))
+        if result.track is not None:
+            edges = [[x, 0, 0] for x in wall_extent(result)[:2]]
+            places.append(np.vstack([result.track, edges]))
     white, near, far = np.transpose(each or [(1.0, 0.0, 1.0)])
-    return Scales(float(np.median(white)), near.min(), far.max())
+    scales = Scales(float(np.median(white)), near.min(), far.max())
+    if not places:
+        return scales
+    low, high = np.nanmin(np.vstack(places), axis=0), np.nanmax(np.vstack(places), axis=0)
+    return scales._replace(above=(low[0], high[0], high[2]))
 
 
-def draw_frame(result: Result, scales: Scales, number: int) -> Image.Image:
+def _draw_maps(result: Result, scales: Scales, number: int) -> Image.Image:
     """Albedo beside depth, seen from the wall."""
     albedo, depth = (np.asarray(values).T[::-1] for values in (result.albedo, result.depth))
     sizes = np.ptp(np.asarray(result.x)), np.ptp(np.asarray(result.y))
@@ -67,12 +82,58 @@ def draw_frame(result: Result, scales: Scales, number: int) -> Image.Image:
     return image
 
 
+def _draw_tracks(
+    result: Result, trail: Sequence[np.ndarray], scales: Scales, number: int, like: Image.Image
+) -> Image.Image:
+    """The last frames' tracks from above, with an ellipse of two deviations, coloured `like`."""
+    assert scales.above is not None
+    assert result.track_sd is not None
+    image, (left, right, far) = like.crop((0, 0, _PANEL + 2 * _MARGIN, like.height)), scales.above
+    pen, height = ImageDraw.Draw(image), like.height - _TITLE - _MARGIN
+    pen.rectangle((0, 0, *image.size), _WHITE)
+    pen.rectangle((_MARGIN, _TITLE, _MARGIN + _PANEL, _TITLE + height), int(0.92 * _WHITE))
+    scale = 0.85 * min(_PANEL / (right - left), height / (far or right - left))
+
+    def at(x: float, z: float) -> tuple[float, float]:
+        across = image.width / 2 + (x - (left + right) / 2) * scale
+        return float(across), float(_TITLE + height - 3 - z * scale)
+
+    pen.line([at(x, 0) for x in wall_extent(result)[:2]], _BLACK, 4)
+    for k, ((x, _, z), (wide, _, deep)) in enumerate(
+        zip(trail[-1], 2 * result.track_sd, strict=True)
+    ):
+        if np.isfinite([x, z, wide, deep]).all():
+            colour = _SHADES + (30 + 45 * k) % _SHADES
+            past = [each[k] for each in trail if k < len(each) and np.isfinite(each[k]).all()]
+            pen.line([at(each[0], each[2]) for each in past], colour, 2)
+            pen.ellipse([at(x - wide, z + deep), at(x + wide, z - deep)], outline=colour, width=2)
+    title = f"from above, {_PANEL / scale:.2g} m wide, frame {number}"
+    pen.text((_MARGIN, 4), title, _BLACK, ImageFont.load_default(13))
+    return image
+
+
+def draw_frame(
+    result: Result, trail: Sequence[np.ndarray], scales: Scales, number: int
+) -> Image.Image:
+    """The maps beside the tracks, or whichever of the two the video has."""
+    maps = _draw_maps(result, scales, number)
+    if scales.above is None or result.track is None:
+        return maps
+    above = _draw_tracks(result, trail, scales, number, maps)
+    if result.settings.get("tracks_only"):
+        return above
+    both = maps.crop((0, 0, maps.width + above.width, maps.height))
+    both.paste(above, (maps.width, 0))
+    return both
+
+
 def write_film(frames: Callable[[], Iterable[Result]], path: PathLike) -> None:
     """Goes through the frames twice, first for the scales, and keeps none of them."""
-    scales = scales_of(frames())
+    scales, trail = scales_of(frames()), collections.deque[Any](maxlen=_TRAIL)
     with replacing(path) as scratch, scratch.open("wb") as stream:
         for number, result in enumerate(frames()):
-            image = draw_frame(result, scales, number)
+            trail.append(result.track)
+            image = draw_frame(result, trail, scales, number)
             if number == 0:
                 stream.writelines(GifImagePlugin.getheader(image.copy(), info={"loop": 0})[0])
             stream.writelines(GifImagePlugin.getdata(image, duration=_MILLISECONDS))

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import moving
 
 WALL = ("wall_left", "wall_right", "wall_bottom", "wall_top")  # The scan's, among the settings.
@@ -49,6 +50,12 @@ def wall_extent(result: ResultLike) -> list[float]:
     """The scanned part of the wall as in `WALL`, or else the result's own extent."""
     own = result.x[0], result.x[-1], result.y[0], result.y[-1]
     return [float(result.settings.get(name, edge)) for name, edge in zip(WALL, own, strict=True)]
+
+
+def wall_settings(capture: Capture) -> dict[str, float]:
+    """The settings that `wall_extent` reads."""
+    points = np.concatenate([capture.laser, capture.sensor]).reshape(-1, 3)[:, :2]
+    return dict(zip(WALL, np.quantile(points, [0, 1], axis=0).T.ravel().tolist(), strict=True))
 
 
 def finest(result: ResultLike) -> ResultLike:

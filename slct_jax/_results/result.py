@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 Settings: TypeAlias = dict[str, Any]
 ARRAYS = ("volume", "x", "y", "z", "albedo", "depth", "normal")  # Those of every result.
+TRACKS = ("track", "track_sd", "track_light")
+OPTIONAL = ("depth_sd", *TRACKS)
 
 
 @pytree
@@ -46,6 +48,9 @@ class Result:
         rig: the instrument as it was stated, or after refinement as it was fitted.
         histograms: after refinement, the `measured` and `predicted` photons of a few wall `points`
             at the times `seconds`.
+        track: in a video, each object's centre in metres; NaN while it is absent. Else None.
+        track_sd: its standard deviation along x, y and z.
+        track_light: how much light it returns, on an arbitrary scale.
         history: one value for each iteration, by name; empty for a direct method.
         fit: how well the result explains the data, by name, where the method measures it.
         method: the method's name.
@@ -64,6 +69,9 @@ class Result:
     surface: Surface | None = None
     rig: Rig | None = None
     histograms: dict[str, Array] = dataclasses.field(default_factory=dict)
+    track: Float[Array, "object 3"] | None = None
+    track_sd: Float[Array, "object 3"] | None = None
+    track_light: Float[Array, " object"] | None = None
     history: dict[str, Float[Array, " iteration"]] = dataclasses.field(default_factory=dict)
     fit: dict[str, Float[Array, ""]] = dataclasses.field(default_factory=dict)
     method: str = static(default="")
@@ -133,7 +141,7 @@ class Result:
 
 def arrays_of(result: Result) -> dict[str, np.ndarray]:
     """The arrays that this result has, on the host."""
-    found = {name: getattr(result, name) for name in (*ARRAYS, "depth_sd", "planes")}
+    found = {name: getattr(result, name) for name in (*ARRAYS, "planes", *OPTIONAL)}
     return {name: np.asarray(values) for name, values in found.items() if values is not None}
 
 

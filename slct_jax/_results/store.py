@@ -12,7 +12,7 @@ from slct_jax._base.version import __version__
 from slct_jax._model.rig import Rig
 from slct_jax._model.surface import Surface
 from slct_jax._results.maps import check_single
-from slct_jax._results.result import ARRAYS, Result, arrays_of, with_model
+from slct_jax._results.result import ARRAYS, OPTIONAL, Result, arrays_of, with_model
 
 FORMAT_VERSION = 2  # Version 1 had no surface, rig or histograms.
 _MAX_VALUES = 2**31
@@ -87,7 +87,7 @@ def load_result(path: PathLike) -> Result:
         check_no_links(file)
         result = Result(
             **{name: read_array(file[name]) for name in ARRAYS},
-            depth_sd=read_array(file["depth_sd"]) if "depth_sd" in file else None,
+            **{name: read_array(file[name]) for name in OPTIONAL if name in file},
             **{name: _read_group(file[name]) for name in _TABLES if name in file},
             **{
                 name: _read_model(file[name], kind) for name, kind in _MODEL.items() if name in file

@@ -3,6 +3,7 @@
 import contextlib
 import shutil
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import h5py
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import PathLike, check_output, refusing_damage, writing_hdf5
 from slct_jax._model.surface import Surface
-from slct_jax._results.result import Result
+from slct_jax._results.result import TRACKS, Result
 from slct_jax._results.store import check_no_links, read_array, read_labels, write_labels
 
 VIDEO_VERSION = 1
@@ -37,6 +38,7 @@ def writing_video(path: PathLike) -> Iterator[Callable[[Result], None]]:
         for name in _MAPS:
             file[name].resize(len(file[name]) + 1, axis=0)
             file[name][-1] = np.asarray(getattr(result, name))
+        _add_tracks(file, result)
         if len(result.planes):  # Each frame's are better than the last one's.
             planes = file.require_dataset("planes", (0, 4), np.float32, maxshape=(None, 4))
             planes.resize(len(result.planes), axis=0)
@@ -47,7 +49,8 @@ def writing_video(path: PathLike) -> Iterator[Callable[[Result], None]]:
         yield add
     finally:
         for file in files:
-            file.close()
+            with contextlib.closing(file):
+                _brightest_first(file)
 
 
 def is_video(path: PathLike) -> bool:
@@ -81,6 +84,7 @@ def load_video(path: PathLike) -> Iterator[Result]:
             x, y, z = (read_array(file[name]) for name in "xyz")
             labels, count = read_labels(file), min(len(file[name]) for name in _MAPS)
             planes = read_array(file["planes"]) if "planes" in file else None
+            tracks: dict[str, Any] = {k: read_array(file[k]) for k in TRACKS if k in file}
         for frame in range(count):
             with refusing_damage(path):
                 maps = {name: read_array(file[name], frame) for name in _MAPS}
@@ -92,7 +96,30 @@ def load_video(path: PathLike) -> Iterator[Result]:
                 if planes is None
                 else Surface(x=x, y=y, **maps, planes=planes, plane_albedo=0.0)
             )
+            labels |= {name: each[min(frame, len(each) - 1)] for name, each in tracks.items()}
             yield Result(volume=volume, x=x, y=y, z=z, **maps, **labels)  # type: ignore[arg-type]
+
+
+def _add_tracks(file: h5py.File, result: Result) -> None:
+    """The last frame's row. The table widens with each new object."""
+    for name in TRACKS:
+        if (values := getattr(result, name)) is None:
+            continue
+        if name not in file:
+            own = np.shape(values)[1:]
+            growing = {"maxshape": (None, None, *own), "fillvalue": np.nan if own else 0}
+            file.create_dataset(name, (0, 0, *own), np.float32, chunks=(64, 1, *own), **growing)
+        table = file[name]
+        table.resize((len(file["depth"]), max(table.shape[1], len(values)), *table.shape[2:]))
+        table[-1, : len(values)] = values
+
+
+def _brightest_first(file: h5py.File) -> None:
+    """Only the end shows which object returned the most light in all."""
+    if all(name in file for name in TRACKS) and len({file[k].shape[:2] for k in TRACKS}) == 1:
+        order = np.argsort(-file["track_light"][()].sum(axis=0), kind="stable")
+        for name in TRACKS:
+            file[name][...] = file[name][()][:, order]
 
 
 def _begin(result: Result, path: PathLike) -> None:

@@ -10,7 +10,7 @@ from slct_jax._base.errors import check_choice, check_count
 from slct_jax._capture.capture import Capture
 from slct_jax._results.result import Result
 from slct_jax._simulate.scenes import SCENES, Drawing, Layer, Map
-from slct_jax._simulate.simulate import simulate
+from slct_jax._simulate.simulate import simulated
 
 _MOST_FRAMES = 10_000
 _USUAL = {"scan": 16, "photons": 30.0}
@@ -55,6 +55,7 @@ def simulate_video(
         scene: "walk", one letter; or "pair", two objects that enter, cross and stop.
         frames: how many.
         **options: those of `simulate`, but with 16 x 16 points and 30 photons a point by default.
+            In a room those are the first frame's photons.
 
     Example:
         >>> captures, truths = slct_jax.simulate_video("walk", frames=2)
@@ -63,9 +64,12 @@ def simulate_video(
     """
     draw, options = _MOVING[check_choice("scene", scene, _MOVING)], _USUAL | options
     seed, captures, truths = options.pop("seed", 0), [], []
+    albedo, planes, unit = options.pop("albedo", None), options.pop("planes", None), None
     for frame in range(check_count("frames", frames, 1, _MOST_FRAMES)):
         still = Drawing(scene, functools.partial(draw, time=frame / _FRAMES_PER_TIME))
-        capture, truth = simulate(still, seed=seed * _MOST_FRAMES + frame, **options)
+        own = options | {"seed": seed * _MOST_FRAMES + frame}
+        capture, truth, light = simulated(still, albedo, planes, own, unit)
+        unit = light if len(truth.planes) else None  # A room's light must not follow the objects'.
         captures.append(capture)
         truths.append(truth)
     return captures, truths

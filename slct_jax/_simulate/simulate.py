@@ -59,6 +59,17 @@ def simulate(
         >>> capture.histograms.shape, truth.depth.shape
         ((8, 8, 512), (64, 64))
     """
+    return simulated(scene, albedo, planes, options)[:2]
+
+
+def simulated(
+    scene: Any,
+    albedo: ArrayLike | None,
+    planes: ArrayLike | None,
+    options: dict[str, Any],
+    unit: float | None = None,
+) -> tuple[Capture, Result, float]:
+    """`simulate`, and the light that `photons` stands for. By default that is the objects'."""
     raw = {name: options.pop(name) for name in TimerOptions._fields if name in options}
     spoilt = {name: options.pop(name) for name in FaultOptions._fields if name in options}
     faults = make_options(FaultOptions, spoilt)
@@ -105,7 +116,7 @@ def simulate(
         fronts = [(Layer(*(m[at, at] for m in s.layer)), s.normals()[at, at]) for s in surfaces]
     sources = [echoes, room_echoes(walls, *ends, *cloud, given.photons or _MOST_PHOTONS)]
     sources = [as_recorded(each, len(ends[0]), faults) for each in sources[: 1 + bool(len(walls))]]
-    counts = _counted(sources, step, jitter, ends[0], scanner, given, timing)
+    counts, unit = _counted(sources, step, jitter, ends[0], scanner, given, timing, unit)
     counts = counts.reshape(*blank.sensor.shape[:2], bins)
     name = scene.name if isinstance(scene, Drawing) else "depth map" if mesh is None else "mesh"
     name = Path(scene).name if isinstance(scene, str | Path) else name
@@ -117,7 +128,7 @@ def simulate(
     truth = with_model(dataclasses.replace(truth, settings=settings), None, given.material)
     fields = {"planes": walls[:, :4], "plane_albedo": walls[:, 4]} if len(walls) else {}
     fields |= {"gloss": np.array(finish.gloss), "roughness": np.array(finish.roughness)}
-    return capture, with_room(truth, {k: v.astype(np.float32) for k, v in fields.items()})
+    return capture, with_room(truth, {k: v.astype(np.float32) for k, v in fields.items()}), unit
 
 
 def _finish(given: SimulateOptions, around: SceneOptions) -> Finish:
@@ -144,8 +155,9 @@ def _counted(
     scanner: np.ndarray,
     given: SimulateOptions,
     timing: TimerOptions,
-) -> np.ndarray:
-    """The (point, bin) counts of the objects' echoes, which set the scale, and of any others.
+    unit: float | None,
+) -> tuple[np.ndarray, float]:
+    """The (point, bin) counts of the objects' echoes and of any others, and their `unit`.
 
     `step` and `jitter` are metres of path, as for `binned`.
     """
@@ -160,7 +172,8 @@ def _counted(
     light, *others = (binned(echoes, step, bins, jitter, is_raw) for echoes in sources)
     if not light.any():
         raise InputError(f"No echo arrives within {bins * step / 2:.3g} m; give more bins.")
-    light = sum(others, light) / light.sum(axis=1).mean()
+    unit = unit or float(light.sum(axis=1).mean())
+    light = sum(others, light) / unit
     if is_raw:
         bounces = zip(legs[:, None], timing.bounce * gain[:, None], strict=True)
         light += binned(bounces, step, bins, jitter, periodic=True)
@@ -168,10 +181,10 @@ def _counted(
     photons = (given.photons or 1.0) * (light + given.ambient / bins)
     random = np.random.default_rng(given.seed)
     if timing.pulses is None:
-        return random.poisson(photons) if given.photons else photons
+        return random.poisson(photons) if given.photons else photons, unit
     chance = timer.first_photons(photons, timing.pulses)
     counts = random.multinomial(timing.pulses, chance) if given.photons else timing.pulses * chance
-    return counts[:, :-1]
+    return counts[:, :-1], unit
 
 
 def _as_mesh(scene: Any, albedo: Any, given: SimulateOptions, distance: float) -> Mesh | None:

@@ -1,4 +1,4 @@
-"""Those of the options of `prepare` that a video takes."""
+"""What the command must know of a video before JAX is loaded."""
 
 OPTIONS = (
     "depth",
@@ -11,3 +11,4 @@ OPTIONS = (
     "photon_value",
     "planes",
 )
+NO_SHAPE = "So few wall points show no shape, so only each object's track is given."

@@ -1,7 +1,7 @@
 """The public way from captures to results, one frame at a time."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,17 @@ from slct_jax._base.errors import InputError, warn
 from slct_jax._base.options import recorded
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.geometry import check_same_scan, scan_of
+from slct_jax._capture.options import Options
 from slct_jax._grid.pixels import result_axes
+from slct_jax._results.maps import wall_settings
 from slct_jax._results.result import Result, with_room
-from slct_jax._video.options import OPTIONS
+from slct_jax._video.locator import Locator
+from slct_jax._video.options import NO_SHAPE, OPTIONS
 from slct_jax._video.prepare import tracker, video_options
 from slct_jax._video.still import StillRoom
+from slct_jax._video.tracks import SurfaceTracks, Tracks
 
+_FEW_POINTS = 25  # Up to so many wall points show no shape in a frame.
 _CROWDED = "The scene fills too much of the window to be followed whole; use reconstruct for it."
 
 
@@ -23,7 +28,8 @@ def stream(captures: Iterable[Capture], **settings: Any) -> Iterator[Result]:
     """Reconstructs a moving scene. Each capture is answered before the next is asked for.
 
     It plans and compiles once, on the first frame that holds any light. A room is learnt from
-    the first 64 frames, and its planes are in each result.
+    the first 64 frames, and its planes are in each result. So is the `track` of each
+    object. With 25 wall points or fewer that is all, and the maps are empty.
 
     Args:
         captures: the frames, all with the same wall points and bins.
@@ -44,28 +50,63 @@ def stream(captures: Iterable[Capture], **settings: Any) -> Iterator[Result]:
 
 
 def _results(captures: Iterator[Capture], settings: dict[str, Any]) -> Iterator[Result]:
-    options, still, warned = video_options(settings), None, False
+    options, step = video_options(settings), None
     for capture in map(check_capture, captures):
-        if still is None and not (capture.histograms > 0).any():
-            x, y = result_axes(capture, options)
-            empty = Result.from_volume(
-                np.zeros((len(x), len(y), 2)), x, y, np.array([0.5, 1]) * np.ptp(x)
-            )
-            yield dataclasses.replace(empty, method="stream")
+        if step is None and not (capture.histograms > 0).any():
+            yield _empty(capture, options)
             continue
-        if still is None:
-            planned, scan = tracker(capture, **settings), scan_of(capture)
-            still = StillRoom(planned, options)
-            state, depth = still.tracker.init(), tuple(np.asarray(planned.z)[[0, -1]].tolist())
-            unused = {name: None for name in options._fields if name not in OPTIONS}
-            used = recorded(options._replace(**unused, depth=depth))  # type: ignore[arg-type]
-            used |= {"layout": capture.layout, "source": capture.source, **capture.calibration}
+        if step is None:
+            few = capture.sensor[..., 0].size <= _FEW_POINTS
+            step, scan = (_positions if few else _surfaces)(capture, settings), scan_of(capture)
         check_same_scan(scan, capture, "the first frame")
+        yield step(capture)
+
+
+def _surfaces(first: Capture, settings: dict[str, Any]) -> Callable[[Capture], Result]:
+    """Plans a video of whole surfaces."""
+    options, planned = video_options(settings), tracker(first, **settings)
+    still, objects, warned = StillRoom(planned, options), SurfaceTracks(), False
+    state, depth = still.tracker.init(), tuple(np.asarray(planned.z)[[0, -1]].tolist())
+    used = _recorded(first, options._replace(depth=depth))
+
+    def step(capture: Capture) -> Result:
+        nonlocal state, warned
         still.add(capture)
         state, result = still.tracker.step(state, capture.histograms)
-        result = with_room(result, still.fields)
         own = {name: bool(value) for name, value in result.settings.items()}
         if own["crowded"] and not warned:
             warned = bool(warn(_CROWDED))
-        notes = capture.notes + (_CROWDED,) * own["crowded"]
-        yield dataclasses.replace(result, settings=used | own, notes=notes)
+        notes, tracks = capture.notes + (_CROWDED,) * own["crowded"], objects.step(result.surface)
+        result = with_room(result, still.fields)
+        return dataclasses.replace(result, **tracks._asdict(), settings=used | own, notes=notes)
+
+    return step
+
+
+def _positions(first: Capture, settings: dict[str, Any]) -> Callable[[Capture], Result]:
+    """Plans a video of tracks alone."""
+    options = video_options(settings)
+    locator, empty, used = (
+        Locator(first, options),
+        _empty(first, options),
+        _recorded(first, options),
+    )
+    used |= {"searched": False, "crowded": False, "tracks_only": True}
+
+    def step(capture: Capture) -> Result:
+        tracks, notes = locator.step(capture)._asdict(), (*capture.notes, NO_SHAPE)
+        return dataclasses.replace(empty, **tracks, settings=used, notes=notes)
+
+    return step
+
+
+def _empty(capture: Capture, options: Options) -> Result:
+    x, y = result_axes(capture, options)
+    empty = Result.from_volume(np.zeros((len(x), len(y), 2)), x, y, np.array([0.5, 1]) * np.ptp(x))
+    return dataclasses.replace(empty, **Tracks.absent(1)._asdict(), method="stream")
+
+
+def _recorded(capture: Capture, options: Options) -> dict[str, Any]:
+    unused: dict[str, Any] = {name: None for name in options._fields if name not in OPTIONS}
+    origin = {"layout": capture.layout, "source": capture.source, **capture.calibration}
+    return recorded(options._replace(**unused)) | origin | wall_settings(capture)

@@ -28,6 +28,7 @@ _LEVELS = 255  # Of a voxel's square root, which keeps faint ones apart.
 def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
     """A still, or a video's frames. Those are taken one at a time, and lose their volumes."""
     frames: list[dict[str, str]] = []
+    tracks: list[list[list[float] | None]] = []
     scales, notes, shown = [], dict[str, None](), None
     for result in results:
         if not isinstance(result, Result):
@@ -37,6 +38,8 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
             raise InputError("These frames have different pixels; give them as {label: result}.")
         frames.append(_maps(result))
         room = room_faces(result)
+        track = np.zeros((0, 3)) if result.track is None else np.asarray(result.track, float)
+        tracks.append([row.round(4).tolist() if np.isfinite(row).all() else None for row in track])
         notes |= dict.fromkeys(result.notes)
         if np.isfinite(result.depth).any():
             scales.append((white_level(result), *depth_limits([result])))
@@ -57,6 +60,8 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
         "y": y.tolist(),
         "wall": wall_extent(shown),
         "room": [face.T.tolist() for face in room],
+        "tracks": tracks,
+        "tracks_only": bool(shown.settings.get("tracks_only")),
         "jump": STEEPEST_SLOPE * max(x[1] - x[0], y[1] - y[0]),
         "limits": {
             "albedo": (0, np.median(white)),

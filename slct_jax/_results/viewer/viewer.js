@@ -4,6 +4,7 @@
 const FRAME_MS = 100;
 const GREY = [[0, "#000"], [1, "#fff"]];
 const MAGMA = [[0, "#1d1147"], [0.35, "#822681"], [0.7, "#f8765c"], [1, "#fcfdbf"]];
+const TRACKS = ["#c2185b", "#3949ab", "#6d4c41", "#8e24aa"];
 const COLOURS = {
   none: { title: "", scale: [[0, "#c4b9a0"], [1, "#c4b9a0"]], of: () => 0 },
   albedo: { title: "albedo", scale: GREY, of: (value) => value },
@@ -36,7 +37,12 @@ const element = (tag, textContent) => Object.assign(document.createElement(tag),
 const limits = (item, name) =>
   name === "albedo" ? item.limits[name] : span(items.flatMap((each) => each.limits[name] ?? [0, 1]));
 const depths = limits(items[0], "depth");
-const rooms = (axis) => items.flatMap((item) => item.room.flatMap((face) => face[axis]));
+// The coordinates of all that may lie beside the maps: a room, and the ends of the tracks.
+const rooms = (axis) =>
+  items.flatMap((item) => {
+    const along = item.tracks.flat().filter(Boolean).map((place) => place[axis]).sort((a, b) => a - b);
+    return [...item.room.flatMap((face) => face[axis]), ...along.slice(0, 1), ...along.slice(-1)];
+  });
 const across = span(items.flatMap((item) => [...item.wall.slice(0, 2), ...span(item.x), ...rooms(0)]));
 const up = span(items.flatMap((item) => [...item.wall.slice(2), ...span(item.y), ...rooms(1)]));
 const farthest = Math.max(...items.map((item) => item.volume?.z.at(-1) ?? 0), 1.1 * depths[1], ...rooms(2));
@@ -126,6 +132,29 @@ function room(faces) {
   };
 }
 
+// Each object's way up to this frame, with a dot where it is now.
+function ways({ tracks }) {
+  const past = tracks.slice(0, +frame.value + 1);
+  return past.at(-1).map((_, k) => {
+    const [x, z, y] = [0, 1, 2].map((axis) => past.map((places) => places[k]?.[axis] ?? null));
+    const size = past.map((_, n) => (n === past.length - 1 ? 10 : 0));
+    const color = TRACKS[k % TRACKS.length];
+    return { name: `object ${k}`, mode: "lines+markers", x, y, z, line: { color }, marker: { size, color } };
+  });
+}
+
+// Without a shape, the flat picture is the tracks from above.
+function drawAbove({ item, section }) {
+  const wall = { name: "scanned wall", mode: "lines", x: item.wall.slice(0, 2), y: [0, 0] };
+  const traces = [{ ...wall, line: { color: "#d9822b", width: 6 } }, ...ways(item)];
+  const layout = {
+    xaxis: { title: { text: "x (m)" }, range: ranges[0], constrain: "domain" },
+    yaxis: { title: { text: "z (m)" }, range: ranges[1], scaleanchor: "x" },
+    showlegend: false, plot_bgcolor: "#e8ecf2", margin: { l: 55, r: 0, t: 25, b: 45 },
+  };
+  return Plotly.react(section.querySelector(".slice"), traces, layout, CONFIG);
+}
+
 function drawSurface({ item, section, maps }) {
   const name = maps[colour.value] ? colour.value : "none";
   const shade = (pixels) => pixels.map((pixel) => COLOURS[name].of(maps[name]?.[pixel]));
@@ -152,10 +181,11 @@ function drawSurface({ item, section, maps }) {
   const layout = {
     scene: { xaxis, yaxis, zaxis, aspectratio: { x, y, z }, camera: structuredClone(camera) },
     coloraxis: colourAxis(item, name),
-    annotations: pixels.length + lone.length ? [] : [empty],
+    annotations: pixels.length + lone.length || item.tracks_only ? [] : [empty],
     showlegend: true, legend: { x: 0, y: 1 }, margin: { l: 0, r: 0, t: 0, b: 0 },
   };
   const traces = [wall(item.wall), ...[mesh, dots, room(item.room)].filter((trace) => trace.x.length)];
+  traces.push(...ways(item).map((way) => ({ ...way, type: "scatter3d" })));
   return Plotly.react(section.querySelector(".surface"), traces, layout, CONFIG);
 }
 
@@ -231,7 +261,7 @@ async function drawAll() {
       column.maps[name] = await inflate(text, Float32Array);
     }
     await drawSurface(column);
-    if (!volume) await drawFront(column);
+    if (!volume) await (column.item.tracks_only ? drawAbove : drawFront)(column);
   }
   time.querySelector("output").textContent = `frame ${at}`;
 }
