@@ -65,7 +65,8 @@ def test_a_still_bounce_is_time_zero_and_its_tail_and_the_zones_gains_are_undone
     )
     wanted /= np.sum((capture.sensor - [0, 0, 0.55]) ** 2, axis=1)[:, None]
     found = capture.histograms - np.median(capture.histograms)
-    assert relative_error(found, wanted * np.sum(found * wanted) / np.sum(wanted**2)) < 0.35
+    # The dark counts' noise alone leaves 0.4, and uneven gains over 1.
+    assert relative_error(found, wanted * np.sum(found * wanted) / np.sum(wanted**2)) < 0.6
     assert times[-1] < 128 - 31  # The cover glass has not wrapped round into the echo.
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._calibrate.peaks import Counts, Each
+from slct_jax._calibrate.peaks import Counts, Each, smoothed
 from slct_jax._calibrate.trend import blended, trend
 
 _DIMMEST = 0.005  # Of the brightest point. A dimmer one is mostly noise, and is raised no further.
@@ -14,6 +14,7 @@ _DARK_SHARE, _OWN_LEVEL = (
     0.25,
     50.0,
 )  # This quantile is the dark level, which needs so many photons.
+_CLEAR_PEAK = 5.0  # Deviations of that level. A lower peak may be noise, at any range.
 _LATE = 0.98  # Of the light. What comes later is mostly noise once the fall-off is undone.
 
 
@@ -60,6 +61,11 @@ def evens_the_light(counts: Counts, ranges: Float[np.ndarray, " bin"], gain: Eac
     arrived = np.cumsum(echo)
     kept = slice(0, int(np.argmax(arrived >= _LATE * arrived.max())) + 1)
     light = (counts[:, kept] - ambient) @ (np.maximum(ranges[kept, None], 0) ** _POWERS)
+    if np.nanmax(ambient) > np.nanmin(ambient):  # Their noise would drown the sums, but not a peak.
+        heights = smoothed(np.nan_to_num(counts - ambient), 1.0)
+        reach = np.maximum(ranges[heights.argmax(axis=1), None], 0)
+        peak = heights.max(axis=1, keepdims=True)
+        light = peak * (peak > _CLEAR_PEAK * np.sqrt(np.abs(ambient))) * reach**_POWERS
     lit = (light > 0).all(axis=1)
     if lit.mean() < 0.5:
         return False

@@ -6,7 +6,7 @@ import numpy as np
 
 from slct_jax._calibrate.peaks import Counts
 
-_FALL = (0.4, 0.06)  # It is measured while it falls between these shares of its first bin,
+_FALL = (0.25, 0.04)  # It is measured while it falls between these shares of its first bin,
 _LEAST_BINS, _PLAIN = (
     5,
     100.0,

@@ -10,7 +10,10 @@ from slct_jax._cli.flags import Command, Flag
 from slct_jax._cli.inputs import one_file
 from slct_jax._cli.terminal import printable, say
 
-_KINDS = f".html (3-D page); .ply .obj .stl .glb (mesh); .mat .npz;\n{'':21}.png .pdf .svg; .gif .csv (video)"
+_KINDS = (
+    f".html (3-D page); .ply .obj .stl .glb (mesh); .mat .npz;\n{'':21}.png .pdf .svg; "
+    ".gif .csv (video)"
+)
 _PICTURES = (".png", ".pdf", ".svg")
 
 
