@@ -51,9 +51,7 @@ class Options(NamedTuple):
     trust: Annotated[
         str | None, About("what autofocus must leave as stated", choices=("time", "wall"))
     ] = None
-    planes: Annotated[bool, About("find walls, floor and ceiling, and show the objects alone")] = (
-        True
-    )
+    planes: Annotated[bool, About("find a room's walls and floor")] = True
 
 
 def checked_options(values: Mapping[str, Any]) -> Options:

@@ -117,9 +117,10 @@ SIMULATE = Command(
         Flag("depth_map", str, "your own scene: an (x, y) .npy in m, NaN where empty"),
         Flag("albedo", str, "a picture or (x, y) .npy that multiplies the albedo"),
         *flags_of(SimulateOptions),
-        *flags_of(SceneOptions),
+        *(flag for flag in flags_of(SceneOptions) if flag.name == "room"),
     ),
     (
+        ("Gloss", tuple(flag for flag in flags_of(SceneOptions) if flag.name != "room")),
         ("Faults (which the capture does not state)", flags_of(FaultOptions)),
         ("Timer (for a raw recording)", flags_of(TimerOptions)),
         (
