@@ -23,6 +23,7 @@ _BOX = np.column_stack(
     ]
 )
 _SAME_DEGREES, _SAME_METRES = 5.0, 0.03
+_QUICK = QUICK_SCENE | {"scan": 8, "resolution": 64, "room": True}
 
 
 def cases() -> dict[str, dict[str, Any]]:
@@ -73,7 +74,7 @@ def main(setup: Setup) -> None:
     """Each case's truth and its refinement, from the wall and from above."""
     if setup.path is not None:
         raise slct_jax.InputError("This experiment needs the truth; leave out --capture.")
-    chosen = {"letter": {"scan": 8, "room": True, **QUICK_SCENE}} if setup.quick else cases()
+    chosen = {"letter": _QUICK} if setup.quick else cases()
     figure, rows = Figure(figsize=(1.9 * len(chosen), 5.8), layout="constrained"), []
     columns = figure.subplots(3, len(chosen), squeeze=False).T
     for (name, simulation), column in zip(chosen.items(), columns, strict=True):

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 import slct_jax
-from experiments.rooms import matches
+from experiments.rooms import cases, matches
 from experiments.solids import put
 from slct_jax import Capture, InputError, InputWarning, Rig, Surface, render
 from slct_jax._capture.options import Options
@@ -187,11 +187,11 @@ class TestInARoom:
         assert np.mean((capture.histograms - mean) ** 2 / (mean + 1)) < 2
 
     def test_the_planes_tell_a_wrong_wall_from_a_wrong_time_zero(self):
-        capture, _ = slct_jax.simulate("solids", planes=BOX, stretch=(0.08, 0.08), **SCAN)
+        capture, _ = slct_jax.simulate(**cases()["turned"], stretch=(0.06, 0.06))
         settings = slct_jax.reconstruct(capture, refine=True).settings
         assert (settings["rig_cause"], settings["rig_stretch_x"]) == (
             "size",
-            pytest.approx(0.08, abs=0.03),
+            pytest.approx(0.06, abs=0.02),
         )
 
     def test_a_problem_keeps_its_room_for_other_photons(self, room):

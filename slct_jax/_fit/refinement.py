@@ -157,8 +157,7 @@ def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     momentum = constants.MOMENTUM * (~settling & (shape.cover != NEW_COVER)).astype(np.float32)
     change = jax.tree.map(lambda now, last: now + momentum * last, change, last_step)
     new, misfit = moved(shape, change, fit.pixels.pitch.max()), equations.misfit
-    allowed = (new.depth >= task.limits[0]) & (new.depth <= task.limits[1])
-    new = in_room(lattice, new._replace(cover=new.cover * allowed), data.planes)
+    new = in_room(lattice, new._replace(cover=new.cover * task.allows(new.depth)), data.planes)
     change, new = jax.tree.map(jnp.subtract, new, shape), normalised(lattice, new)
     rig = at_points(data.corrected(fit.corrections), data.groups[number])
 
@@ -191,7 +190,7 @@ def listed(task: Task, fit: Fit) -> tuple[Lattice, Shape]:
     """The patches as they stand."""
     none = jax.tree.map(jnp.zeros_like, fit.seeds)
     lattice, shape, _ = regrow(fit.pixels, fit.table, (), none, task.patches)
-    return lattice, without_new_rim(shape)
+    return lattice, without_new_rim(shape._replace(cover=shape.cover * task.allows(shape.depth)))
 
 
 def _zoomed(fit: Fit) -> Fit:
@@ -227,7 +226,7 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
     )
     brighter, reflectance = coating(fit.corrections, task.data.falloff, task.data.distance)
     shape = in_counts(shape, task.photon * brighter)
-    solid = solid_patches(lattice, shape.cover)
+    solid = solid_patches(lattice, shape.cover) & task.allows(shape.depth)
     albedo, unsure = (
         read_albedo(lattice, shape, solid),
         deviations(equations, lattice, shape, solid, task.data.wall),

@@ -81,6 +81,10 @@ class Task:
         shaped |= {name: seconds + late for name, seconds in times.items()}
         return dataclasses.replace(rig, **shaped, bins=stated.bins, bin_seconds=stated.bin_seconds)
 
+    def allows(self, depth: Float[Array, " patch"]) -> Bool[Array, " patch"]:
+        """Which depths lie within the `limits`."""
+        return (depth >= self.limits[0]) & (depth <= self.limits[1])
+
     def in_room(self, room: Room, screen: Screen | None = None, delay: Real = 0.0) -> "Task":
         """The task with this room's light, under these shadows, and so many seconds late."""
         if not room:

@@ -9,7 +9,7 @@ from slct_jax._model.shadows import OPAQUE
 from slct_jax._model.surface import Surface
 
 MOST_OBJECTS = 8
-_CELL = 3  # Patches in touching cells of so many pixels a side belong to one object,
+_CELL = 2  # Patches in touching cells of so many pixels a side belong to one object,
 _LEAST_PATCHES = 12  # if it has so many.
 _REACH = 8  # An object is the one that was within so many pixels in the frame before.
 _UNSURE = np.array([1.0, 1.0, 0.5])  # A ragged outline moves the centre by about so many pixels.
