@@ -10,10 +10,8 @@ _DIMMEST = 0.005  # Of the brightest point. A dimmer one is mostly noise, and is
 _UNEVEN = 0.15  # A deviation of the log gain, below which no picture changes.
 _POWERS = (2, 4, 6, 8)  # Of the range: a retroreflector's fall-off, up to one with every cosine.
 _EVENER = 0.8  # Of the light's unevenness is left by a true gain. A false one at least doubles it.
-_DARK_SHARE, _OWN_LEVEL = (
-    0.25,
-    50.0,
-)  # This quantile is the dark level, which needs so many photons.
+# This quantile is the dark level, which needs so many photons.
+_DARK_SHARE, _OWN_LEVEL = 0.25, 50.0
 _CLEAR_PEAK = 5.0  # Deviations of that level. A lower peak may be noise, at any range.
 _LATE = 0.98  # Of the light. What comes later is mostly noise once the fall-off is undone.
 

@@ -7,10 +7,8 @@ import numpy as np
 from slct_jax._calibrate.peaks import Counts
 
 _FALL = (0.25, 0.04)  # It is measured while it falls between these shares of its first bin,
-_LEAST_BINS, _PLAIN = (
-    5,
-    100.0,
-)  # if that takes so many bins, and each point has so many photons there.
+# if that takes so many bins, and each point has so many photons there.
+_LEAST_BINS, _PLAIN = 5, 100.0
 _MATTERS = 0.05  # What is left of it where the echo outgrows it, as a share of that echo's height.
 _KEPT = 2.0  # Bins are dropped until it is under this many times the light that lies under it,
 _LEAD = 8  # but so many are kept before the echo.

@@ -28,10 +28,8 @@ _FLAT_TOLERANCE = 0.3  # Light that stays within this share of the ambient level
 _FLAT_SHARE = 0.2  # Ambient light is believed only if this share of the bins is flat.
 _POOLED_PHOTONS = 0.5  # To find faint gates, points are pooled until a bin holds so many photons,
 _POOLED_SHARE = 1 / 8  # but over no more than this share of the wall.
-_OPENED_BINS, _DARKER = (
-    32,
-    0.2,
-)  # So many bins after a gate hold this share of the ambient at least.
+# So many bins after a gate hold this share of the ambient at least.
+_OPENED_BINS, _DARKER = 32, 0.2
 _EDGE_BINS = 16  # The level beside a gate is the mean of this many bins.
 
 

@@ -17,9 +17,8 @@ from slct_jax._numerics.programs import ahead
 from slct_jax._room.room import FACING, Room
 from slct_jax._room.survey import BINS, GUARD_BINS, Details, Survey
 
-_LONGEST = np.array(
-    [0.12, 0.12, 0.03]
-)  # A step turns by so many radians, and moves so many metres.
+# A step turns by so many radians, and moves so many metres.
+_LONGEST = np.array([0.12, 0.12, 0.03])
 _SETTLED = 0.02  # A plane whose step is under this share of that is not rendered again.
 _DAMPING = 1.0  # Twice the cost in nats of a step of that length.
 _REWEIGHTINGS = 3  # They are cheap beside a render, so each step has so many.

@@ -18,7 +18,7 @@ from slct_jax._capture.options import Options
 from slct_jax._operators.selection import legs
 from slct_jax._video.tracks import MOST_OBJECTS, Tracks, column_for
 
-# Lengths are shares of the scan's bell, and times are frames.
+# Lengths are shares of the scan's width, and times are frames.
 _BESIDE, _NEAREST, _SIDE = 1.5, 0.2, 24  # Objects are sought so far out, on so many cells a side.
 _WIDTHS, _USUAL = np.geomspace(0.02, 0.2, 13), 6  # The bells' deviations; that which finds objects.
 _SKEW = 0.08  # An echo rises faster than it falls, by this share of that deviation either way.
@@ -31,14 +31,11 @@ _NEW, _SEEN = 8.0, 2.5  # Deviations of the noise: to be found, and to count as 
 _PATIENCE = 12  # An object that is not seen for so many frames is absent.
 _FAINTEST = 0.4  # A new one has this share of the others' echo, or it is their misfit.
 _SETTLING = 10  # Until so many frames have shown what stands still, only one object is sought.
-_ALONE = (
-    0.15  # An object that is alone in the first frame leaves less than this share of its power.
-)
+# An object that is alone in the first frame leaves less than this share of its power.
+_ALONE = 0.15
 _STILL = 60  # What has not moved in its first so many frames is furniture.
-_MEMORY, _RECENT = (
-    200,
-    10,
-)  # The background is a mean over so many frames, and an echo over so many.
+# The background is a mean over so many frames, and an echo over so many.
+_MEMORY, _RECENT = 200, 10
 _COVERED = 4.0  # The background is not learnt within so many deviations of an echo.
 
 _Frame = Float[np.ndarray, "point bin"]
