@@ -107,6 +107,21 @@ def spread(points: Float[np.ndarray, "*points 3"]) -> float:
     return float(np.ptp(points.reshape(-1, 3), axis=0).max())
 
 
+def aperture(capture: CaptureLike) -> float:
+    """The range of angles from which a scene is seen, over that of a confocal scan of the same wall.
+
+    A pair sees the scene about as its middle would. So this is a half with one fixed spot.
+    """
+    ends = np.stack([capture.laser, capture.sensor]).reshape(2, -1, 3)
+    return float(
+        np.clip(
+            np.sqrt(ends.mean(axis=0).var(axis=0).sum() / ends.var(axis=1).sum(axis=1).max()),
+            0.5,
+            1,
+        )
+    )
+
+
 def moving(
     sensor: Float[np.ndarray, "*points 3"], laser: Float[np.ndarray, "*points 3"]
 ) -> Float[np.ndarray, "*points 3"]:

@@ -33,8 +33,9 @@ CLEARANCE = 1.0  # Within this many pixels of a plane, a patch would only mend t
 # The likelihood.
 LEAST_VARIANCE = 0.1  # An empty bin is not known to be dark, so it has this variance in photons.
 NEARBY_BINS = 4.0  # Counts are smoothed over so many bins before they may raise the variance.
+NEARBY_DOUBT = 0.4  # Three standard deviations of the root of those smoothed counts.
 ROOM_DOUBT = 0.05  # The light of the room is uncertain by this share, beside its photon noise.
-SMOOTH_DEGREE = 6  # Stray light varies over the wall like a polynomial of this degree.
+SMOOTH_DEGREE = 6  # Stray light varies over the wall like a polynomial of this degree, if confocal.
 
 # The prior. Below its knee a penalty is quadratic, which lets smooth surfaces curve.
 SHAPE = 5.0  # The weight of the shape operator, for a `curvature` of 1.
@@ -73,3 +74,4 @@ ZOOMS = (1.4, 3.0)  # A smaller factor gains less than it blurs, and no capture 
 # The error bars.
 SAMPLES = 2  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
 SAMPLE_STEPS = 12  # The conjugate gradients for each. Three times as many add a twentieth.
+UNSEEN_POWER = 2.0

@@ -42,10 +42,11 @@ class Field(NamedTuple):
 
 
 AMBIENT_KNOTS = 6
+# The stated ambient light is that of the darkest bins, so its curve can hardly lie below it.
 FIELDS = {
     "log_jitter": Field(0.3),
     "log_tail": Field(0.3),
-    "log_ambient_curve": Field(0.3, (AMBIENT_KNOTS,)),
+    "log_ambient_curve": Field(0.3, (AMBIENT_KNOTS,), bounds=(-0.4, np.inf)),
     "log_ambient": Field(0.5, each_point=True),
     "wall_cosine": Field(0.06, optical=True, first_round=17),
     "gloss": Field(0.3, optical=True, first_round=2, longest=0.3, bounds=(0.0, 1.0)),

@@ -16,6 +16,7 @@ from slct_jax._fit import constants
 from slct_jax._fit.corrections import Extent
 from slct_jax._fit.equations import Equations, Unknowns
 from slct_jax._fit.lattice import Lattice, Shape, slip
+from slct_jax._fit.measurement import Measurement
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.proximal import safe_divide
 
@@ -39,7 +40,11 @@ class Deviations(NamedTuple):
 
 
 def deviations(
-    equations: Equations, lattice: Lattice, shape: Shape, solid: Bool[Array, " patch"], wall: Extent
+    equations: Equations,
+    lattice: Lattice,
+    shape: Shape,
+    solid: Bool[Array, " patch"],
+    data: Measurement,
 ) -> Deviations:
     """Those of the posterior, for equations with `SLACK`. The depth's has two more parts."""
     numbers = equations.named(jnp.arange(len(equations.right[1]), dtype=np.float32))["focus"]
@@ -60,7 +65,10 @@ def deviations(
         name: jnp.sqrt(safe_divide(jnp.sum(known > 0, dtype=known.dtype), known.sum()))
         for name, (_, known) in equations.points.items()
     }
-    depth += _unresolved(lattice, shape) + _unseen(lattice, shape, wall)
+    depth += (
+        _unresolved(lattice, shape)
+        + _unseen(lattice, shape, data.wall) / data.aperture**constants.UNSEEN_POWER
+    )
     return Deviations(jnp.sqrt(depth), jnp.sqrt(focus), points)
 
 

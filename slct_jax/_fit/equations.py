@@ -123,12 +123,12 @@ def normal_equations(
     unit = jnp.eye(len(shape), dtype=blocks.dtype)[..., None]
     damping = _damping(shape, right, lattice.pixels.pitch.max())
     # One group cannot show all the curvature of the others, whose pull would then overshoot.
-    damping += constants.UNSEEN_CURVATURE * (1 - 1 / groups) * jnp.diagonal(blocks).T
+    unseen = constants.UNSEEN_CURVATURE * (1 - 1 / groups) * data.aperture**2
+    damping += unseen * jnp.diagonal(blocks).T
     firmness = {k: (1 + _HELD * (held or {}).get(k, 0)) / FIELDS[k].spread ** 2 for k in shared}
     stiffness = ravel_pytree({k: 0 * v + firmness[k] for k, v in shared.items()})[0]
     inverse = inverses(blocks + unit * (damping + jnp.stack(prior.diagonal)))
-    weighted = jax.vmap(misfit.noise.weighted)(dense.reshape(-1, *misfit.residual.shape))
-    overlaps = groups * matmul(dense, weighted.reshape(dense.shape).T)
+    overlaps = groups * misfit.noise.overlaps(dense.reshape(-1, *misfit.residual.shape))
     shared_inverse = inverses((overlaps + jnp.diag(stiffness))[..., None])[..., 0]
 
     def product(change: tuple[Array, Array]) -> tuple[Array, Array]:

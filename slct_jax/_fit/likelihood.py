@@ -19,6 +19,7 @@ from slct_jax._numerics.arrays import filtered, matmul
 from slct_jax._numerics.pytrees import pytree
 
 _Histograms: TypeAlias = Float[Array, "point bin"]
+_SOME_POINTS = 32  # These are enough for a preconditioner.
 _OCTAVES = 0.36  # The spectra are smoothed over this many octaves.
 
 
@@ -50,6 +51,17 @@ class Noise(NamedTuple):
         smooth = filtered(matmul(self.modes, white), self.smooth**-0.5 - rough)
         return self.weight * (filtered(white, rough) + matmul(self.modes.T, smooth))
 
+    def overlaps(self, changes: Float[Array, "n point bin"]) -> Float[Array, "n n"]:
+        """About changes^T C^-1 changes. Some points stand for all in what is not smooth."""
+        changes, stride = self.weight * changes, max(len(self.weight) // _SOME_POINTS, 1)
+        smooth = matmul(self.modes, changes)
+        rough = changes[:, ::stride] - matmul(self.modes[:, ::stride].T, smooth)
+        parts = filtered(smooth, self.smooth**-0.5), filtered(rough, (stride / self.rough) ** 0.5)
+        white = jnp.concatenate(parts, axis=1).reshape(
+            len(changes), sum(p.shape[1] for p in parts) * changes.shape[2]
+        )
+        return matmul(white, white.T)
+
     def own_information(self, change: _Histograms) -> Float[Array, " point"]:
         """Chi-squared for each point's part of this change, if no other point changed."""
         change = self.weight * change
@@ -61,14 +73,21 @@ def measure_noise(data: Measurement, mean: _Histograms, groups: int = 1) -> Nois
     # Counts far above the mean raise it, or a missing object would have a huge weight.
     angle = 2 * np.pi * np.fft.rfftfreq(mean.shape[1]).astype(np.float32)
     nearby = filtered(data.counts, jnp.exp(-((angle * constants.NEARBY_BINS) ** 2) / 2))
-    variance = jnp.maximum(jnp.maximum(mean, nearby / 2), constants.LEAST_VARIANCE)
+    # Weights that followed the noise itself would favour its troughs, and so dim all faint light.
+    surely = jnp.maximum(jnp.sqrt(jnp.abs(nearby)) - constants.NEARBY_DOUBT, 0) ** 2
+    variance = jnp.maximum(jnp.maximum(mean, surely / 2), constants.LEAST_VARIANCE)
     variance += (constants.ROOM_DOUBT * data.room) ** 2
     weight = data.measured * jax.lax.rsqrt(variance)
     residual = weight * (data.counts - mean)
     bins, modes = jnp.maximum(data.measured.sum(axis=1).mean(), 1), jnp.sum(data.modes**2)
     whole, smooth = (_power(part) / bins for part in (residual, matmul(data.modes, residual)))
     rough = jnp.maximum((whole - smooth) / (len(mean) - modes), 1)
-    return Noise(weight, data.modes, rough + groups * jnp.maximum(smooth / modes - rough, 0), rough)
+    return Noise(
+        weight,
+        data.modes,
+        rough + groups * jnp.maximum(smooth / modes - rough, 0),
+        rough,
+    )
 
 
 def _power(values: _Histograms) -> Float[Array, " frequency"]:

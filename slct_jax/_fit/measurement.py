@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._capture.capture import Capture
-from slct_jax._capture.geometry import SAME_POINT
+from slct_jax._capture.geometry import SAME_POINT, aperture
 from slct_jax._capture.options import Options
 from slct_jax._fit import constants
 from slct_jax._fit.corrections import (
@@ -46,6 +46,7 @@ class Measurement:
         groups: random choices of the points. The last is filled up with repeats.
         modes: orthonormal functions that are smooth over each group's points.
         wall: the scan's centre and size.
+        aperture: its `aperture`. A narrower one sees smoother echoes, and less detail.
         patterns: as in `Defocus`; likewise `trends`.
         falloff: as in `Surface`.
         distance: the usual one from the wall to the objects, in metres.
@@ -60,6 +61,7 @@ class Measurement:
     groups: Int[Array, "group member"]
     modes: Float[Array, "*group mode member"]
     wall: Extent
+    aperture: Real
     patterns: Float[Array, "point 3"]
     trends: Float[Array, "trend point"]
     falloff: Real
@@ -120,7 +122,7 @@ def make_measurement(
     rig = jax.device_put(dataclasses.replace(rig, **ambient, wall_cosine=on_device(matte)))
     low, high = middles.min(axis=0), middles.max(axis=0) + SAME_POINT
     wall = np.array([high + low, high - low]) / 2
-    blur = defocus(capture, target)
+    blur, degree = defocus(capture, target), round(constants.SMOOTH_DEGREE * aperture(capture))
     data = Measurement(
         rig=rig,
         counts=rig.gain,
@@ -128,8 +130,11 @@ def make_measurement(
         room=on_device(np.zeros((count, BINS))),
         planes=on_device(Room().others()),
         groups=jax.device_put(groups),
-        modes=on_device([_smooth_modes(each) for each in (middles[groups] - wall[0]) / wall[1]]),
+        modes=on_device(
+            [_smooth_modes(each, degree) for each in (middles[groups] - wall[0]) / wall[1]]
+        ),
         wall=on_device(wall),
+        aperture=on_device(aperture(capture)),
         patterns=on_device(blur.patterns),
         trends=on_device(blur.trends),
         falloff=on_device(FALLOFF[options.material]),
@@ -142,19 +147,22 @@ def make_measurement(
 def with_histograms(data: Measurement, histograms: Histograms) -> Measurement:
     """The measurement with other photons in the same bins."""
     padding = [(0, 0), (0, BINS - len(histograms.ranges))]
-    ambient = on_device(np.full(len(histograms.counts), histograms.ambient))
+    ambient = on_device(histograms.ambient + histograms.hot)
     return dataclasses.replace(
         data,
         rig=dataclasses.replace(data.rig, ambient=ambient),
-        counts=on_device(np.pad(histograms.counts, padding)),
+        counts=on_device(np.pad(histograms.counts + histograms.hot[:, None], padding)),
         measured=jax.device_put(np.pad(histograms.measured(), padding)),
     )
 
 
-def _smooth_modes(points: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "mode point"]:
-    """Orthonormal polynomials. There are at most a quarter as many as points; the rest are 0."""
+def _smooth_modes(
+    points: Float[np.ndarray, "point 2"], degree: int
+) -> Float[np.ndarray, "mode point"]:
+    """Orthonormal polynomials up to this degree, and one for every four points; then zeros."""
     u, v = points.T
     degrees = range(constants.SMOOTH_DEGREE + 1)
     terms = np.stack([u**i * v ** (n - i) for n in degrees for i in range(n + 1)])
-    used = np.linalg.qr(terms[: max(len(points) // 4, 1)].T)[0].T
+    count = min((degree + 1) * (degree + 2) // 2, max(len(points) // 4, 1))
+    used = np.linalg.qr(terms[:count].T)[0].T
     return np.pad(used, [(0, len(terms) - len(used)), (0, 0)])

@@ -5,6 +5,7 @@ of them. These arrays are kept. A product with the Jacobian is then two scatters
 transpose two gathers. The patches go in blocks, and the empty ones at the list's end are skipped.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -17,13 +18,13 @@ from jaxtyping import Array, Complex, Float, Int
 from slct_jax._fit.corrections import FIELDS, Corrections, coated
 from slct_jax._fit.likelihood import Noise, measure_noise
 from slct_jax._fit.measurement import Measurement
-from slct_jax._model.echoes import Echoes, PerPair, Taps, deposit, echoes, place
+from slct_jax._model.echoes import Echoes, PerPair, Taps, added, echoes, place, shared_out
 from slct_jax._model.render import detected, response_spectrum
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import Patches
-from slct_jax._numerics.arrays import filtered
-from slct_jax._numerics.loops import stacked, summed
+from slct_jax._numerics.arrays import Real, filtered
+from slct_jax._numerics.loops import accumulated, stacked
 from slct_jax._numerics.pytrees import pytree
 
 Rows: TypeAlias = dict[str, Float[Array, " patch"]]  # Values for some of the fields of `Patches`.
@@ -62,14 +63,15 @@ class Misfit(NamedTuple):
     def forward(self, change: Rows) -> _Histograms:
         """J: how the mean changes with the patches."""
 
-        def arrivals(block: Array) -> _Histograms:
-            taps, slopes = _row((self.taps, self.slopes), block)
+        def changed(block: Array) -> tuple[PerPair, Real]:
+            slopes = _row(self.slopes, block)
             parts = {k: slope * change[k].reshape(-1, BLOCK)[block] for k, slope in slopes.items()}
-            light = sum((parts[k] for k in parts if k not in _POSITION), jnp.zeros_like(taps.share))
-            moved = sum(parts[k] for k in parts if k in _POSITION)
-            return deposit(taps, light, self.residual.shape[1], moved)
+            none = jnp.zeros(self.taps.share.shape[1:], self.residual.dtype)
+            light = sum((parts[k] for k in parts if k not in _POSITION), none)
+            return light, sum(parts[k] for k in parts if k in _POSITION)
 
-        return self.gain * filtered(summed(arrivals, self.blocks), self.response)
+        arrivals = _arrivals(self.taps, changed, self.blocks, self.residual.shape[1])
+        return self.gain * filtered(arrivals, self.response)
 
     def adjoint(self, histograms: _Histograms) -> Rows:
         """J^T."""
@@ -149,37 +151,59 @@ def linearise(
             moved = found.light * change.centre / jnp.maximum(gap, 1)
             return taps.inside * (moved if name in _POSITION else change.light)
 
-        return taps, {name: slope(name) for name in fields}
+        return taps, {name: slope(name) for name in dict.fromkeys((*fields, "brightness"))}
 
     taps, slopes = stacked(derivatives, blocks, length)
+    response, gain = response_spectrum(rig), rig.gain[:, None]
 
-    def mean(changed: Corrections, arrived: _Histograms | None = None) -> tuple[Array, Array]:
-        rig = data.sharing_legs(data.corrected(corrections | changed))
+    def light(block: Array) -> PerPair:
+        return slopes["brightness"][block] * some(block).brightness
 
-        def arrivals(block: Array) -> _Histograms:
-            found = echoes(coated(some(block), corrections | changed, data.distance), rig)
-            (light, centre, _), own = found, _row(taps, block)
-            gap = jnp.maximum((own.late - own.early).astype(np.int32), 1).astype(light.dtype)
-            own = own._replace(share=own.share + (centre - jax.lax.stop_gradient(centre)) / gap)
-            return deposit(own, light * own.inside, rig.bins)
+    arrived = _arrivals(taps, lambda block: (light(block), 0.0), blocks, rig.bins)
 
-        arrived = summed(arrivals, blocks) if arrived is None else _following_delays(arrived, rig)
-        return detected(arrived + data.room, rig), arrived
+    def mean(changed: Corrections) -> _Histograms:
+        rig = data.corrected(corrections | changed)
+        return detected(_following_delays(arrived, rig) + data.room, rig)
+
+    def optical_column(name: str) -> _Histograms:
+        def log_light(block: Array, value: Array) -> PerPair:
+            changed = corrections | {name: value}
+            rig = data.sharing_legs(data.corrected(changed))
+            return echoes(coated(some(block), changed, data.distance), rig).log_light
+
+        def brighter(block: Array) -> tuple[PerPair, float]:
+            value = corrections[name]
+            return light(block) * _along(
+                functools.partial(log_light, block), value, 1 + 0 * value
+            ), 0.0
+
+        needed = blocks * (1 - (held or {}).get(name, False))  # It costs a pass over every echo.
+        return gain * filtered(_arrivals(taps, brighter, needed, rig.bins), response)
 
     def column(name: str) -> Float[Array, "own point bin"]:
+        if FIELDS[name].optical:
+            return optical_column(name)[None]
         # A point's own correction changes its own histogram alone, so one pass gives them all.
-        value, known = corrections[name], None if FIELDS[name].optical else arrived
+        value = corrections[name]
         changes = jnp.eye(len(value)) if FIELDS[name].shape else jnp.ones_like(value)[None]
-        rows = jax.vmap(lambda d: _along(lambda v: mean({name: v}, known)[0], value, d))
-        if known is None and held and name in held:  # It would cost a whole render.
-            return jax.lax.cond(held[name], lambda _: 0 * arrived[None], rows, changes)
-        return rows(changes)
+        return jax.vmap(lambda d: _along(lambda v: mean({name: v}), value, d))(changes)
 
-    predicted, arrived = mean({})
+    predicted = mean({})
     noise = measure_noise(data, predicted, groups)
-    columns = {name: column(name) for name in corrections}
-    response, gain = response_spectrum(rig), rig.gain[:, None]
-    return Misfit(data.counts - predicted, noise, blocks, taps, slopes, columns, response, gain)
+    columns, kept = {name: column(name) for name in corrections}, {k: slopes[k] for k in fields}
+    return Misfit(data.counts - predicted, noise, blocks, taps, kept, columns, response, gain)
+
+
+def _arrivals(
+    taps: Taps, echo: Callable[[Array], tuple[PerPair, Real]], blocks: Array, bins: int
+) -> _Histograms:
+    """The sum over so many blocks of each one's light, and of what it moves to its later bin."""
+    return accumulated(
+        lambda total, block, parts: added(total, _row(taps, block), parts),
+        lambda block: shared_out(_row(taps, block), *echo(block)),
+        blocks,
+        jnp.zeros((taps.share.shape[1], bins), taps.share.dtype),
+    )
 
 
 def _following_delays(arrivals: _Histograms, rig: Rig) -> _Histograms:

@@ -130,7 +130,7 @@ def _expected(given: Start, lattice: Lattice, shape: Shape) -> Float[Array, " pa
 def step(given: Start, weights: Params, fit: Fit) -> tuple[Fit, Scalars]:
     """One round: the surface grows, takes a Gauss-Newton step, and now and then looks for more."""
     task, number = given[0], fit.round % len(given[0].data.groups)
-    fit = jax.lax.cond(fit.round == constants.ZOOM_ROUND, lambda: _zoomed(fit), lambda: fit)
+    fit = jax.lax.cond(fit.round == constants.ZOOM_ROUND, lambda: _zoomed(task, fit), lambda: fit)
     lattice, shape, last_step = regrow(
         fit.pixels, fit.table, fit.last_step, fit.seeds, task.patches
     )
@@ -193,8 +193,8 @@ def listed(task: Task, fit: Fit) -> tuple[Lattice, Shape]:
     return lattice, without_new_rim(shape._replace(cover=shape.cover * task.allows(shape.depth)))
 
 
-def _zoomed(fit: Fit) -> Fit:
-    pixels = zoomed(fit.pixels, fit.table)
+def _zoomed(task: Task, fit: Fit) -> Fit:
+    pixels = zoomed(fit.pixels, fit.table, task.data.aperture)
     tables = (fit.table, fit.last_step), regridded(fit.table, fit.last_step, fit.pixels, pixels)
     finer = pixels.pitch[0] < fit.pixels.pitch[0]
     table, last_step = jax.tree.map(lambda old, new: jnp.where(finer, new, old), *tables)
@@ -229,7 +229,7 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
     solid = solid_patches(lattice, shape.cover) & task.allows(shape.depth)
     albedo, unsure = (
         read_albedo(lattice, shape, solid),
-        deviations(equations, lattice, shape, solid, task.data.wall),
+        deviations(equations, lattice, shape, solid, task.data),
     )
     surface = read_surface(lattice, shape, albedo, solid, reflectance)
     maps, depth_sd = maps_on(task.grid, lattice, shape, solid, albedo, unsure.depth)

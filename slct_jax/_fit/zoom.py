@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from slct_jax._fit import constants
 from slct_jax._fit.lattice import LAYERS, Pixels, Shape
-from slct_jax._numerics.arrays import weighted_sum
+from slct_jax._numerics.arrays import Real, weighted_sum
 from slct_jax._numerics.proximal import safe_divide
 
 _Tree = TypeVar("_Tree")
@@ -64,14 +64,15 @@ def _corners(
     return jnp.clip(index, 0, len(old) - 1), weight, way * pitch
 
 
-def zoomed(pixels: Pixels, table: Shape) -> Pixels:
+def zoomed(pixels: Pixels, table: Shape, aperture: Real) -> Pixels:
     """As many pixels over just the part that holds surface, or the same if little is gained."""
     solid = table.cover > constants.SOLID
     filled = solid.any(axis=0).reshape(len(pixels.x), -1)
     spans = [_span(axis, filled.sum(axis=1 - k)) for k, axis in enumerate(pixels)]
     shares = [high - low for low, high in spans]
     least, most = constants.ZOOMS
-    share = jnp.stack([*shares, jnp.sqrt(solid.sum() / constants.ZOOMED_PATCHES), 1 / most]).max()
+    resolved = jnp.sqrt(solid.sum() / constants.ZOOMED_PATCHES) / aperture
+    share = jnp.stack([*shares, resolved, 1 / most]).max()
     share = jnp.where((least * share < 1) & solid.any(), share, 1)
 
     def finer(axis: Float[Array, " n"], span: Float[Array, " 2"]) -> Float[Array, " n"]:

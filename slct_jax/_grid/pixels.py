@@ -10,7 +10,7 @@ from slct_jax._numerics.front_surface import USUAL_SIDE
 
 _MAX_RESOLUTION = 4096  # No machine holds a finer volume.
 _SPARSE_SIDE = 32  # A scan with fewer points a side is reconstructed on a finer grid.
-_COARSE_SIDE = 48  # In a room, so is one with fewer than this.
+_COARSE_SIDE = 48  # In a room, or with an array, so is one with fewer than this.
 THINNEST = 0.01  # A scan or a window whose width is under this share of its length is a line.
 
 
@@ -25,7 +25,9 @@ def result_axes(
     if capture.full_axes is not None or capture.is_grid:
         lines = capture.full_axes or grid_axes(capture)
         counts = [
-            len(line) if len(line) >= (_COARSE_SIDE if fine else _SPARSE_SIDE) else USUAL_SIDE
+            len(line)
+            if len(line) >= (_COARSE_SIDE if fine or not capture.is_confocal else _SPARSE_SIDE)
+            else USUAL_SIDE
             for line in lines
         ]
     else:

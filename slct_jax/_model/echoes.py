@@ -18,9 +18,13 @@ PerPair: TypeAlias = Float[Array, "point patch"]
 
 
 class Echoes(NamedTuple):
-    """Each echo's photons, and its mean and standard deviation in bins. Bin k is centred on k."""
+    """Each echo's photons, and its mean and standard deviation in bins. Bin k is centred on k.
+
+    The derivative of `log_light` costs only the terms that change, where that of `light` costs all.
+    """
 
     light: PerPair
+    log_light: PerPair
     centre: PerPair
     spread: PerPair
 
@@ -67,18 +71,20 @@ def echoes(patches: Patches, rig: Rig) -> Echoes:
     out = back if rig.laser is rig.sensor else _leg(patches, rig.laser)
     facing = jax.lax.rsqrt(1 + patches.slope_x**2 + patches.slope_y**2)
     coupling = out.coupling * back.coupling * facing**2
-    matte = patches.reflectance.falloff / 2 - 1
-    exponent = matte * jnp.log(coupling + _DARK) + (matte - 1) * jnp.log(out.length * back.length)
+    lengths, matte = out.length * back.length, patches.reflectance.falloff / 2 - 1
+    exponent = matte * jnp.log(coupling * lengths + _DARK)
     exponent += rig.wall_cosine * jnp.log(out.wall_cosine * back.wall_cosine + _DARK)
-    light = patches.brightness * patches.pitch.prod() / facing * jnp.exp(exponent)
+    factor = patches.brightness * patches.pitch.prod() / facing / lengths
+    shine: Real = 1.0
     if patches.reflectance.gloss is not None:
         lobe = _lobe(out, back, facing, rig, patches.reflectance.roughness)
-        light *= 1 + patches.reflectance.gloss * (lobe - 1)
+        shine = 1 + patches.reflectance.gloss * (lobe - 1)
     bins_per_metre = 1 / (LIGHT_SPEED * rig.bin_seconds)
     offset = (rig.delay - rig.start_seconds) / rig.bin_seconds - 0.5
     variance = ((out.across + back.across) ** 2 + (out.up + back.up) ** 2) / 12
     return Echoes(
-        light=jnp.where(coupling > 0, light, 0),
+        light=jnp.where(coupling > 0, factor * shine * jnp.exp(exponent), 0),
+        log_light=exponent + jnp.log(jnp.where(factor > 0, factor, 1)) + jnp.log(shine + _DARK),
         centre=(out.length + back.length) * bins_per_metre + offset[:, None],
         spread=jnp.sqrt(variance + _DARK) * bins_per_metre,
     )
@@ -100,13 +106,25 @@ def place(centre: PerPair, spread: Real, bins: int) -> Taps:
     return Taps(flat[0], flat[1], (centre - early) / (late - early), (early >= 0) & (late < bins))
 
 
-def deposit(taps: Taps, light: PerPair, bins: int, moved: Real = 0.0) -> Float[Array, "point bin"]:
-    """Adds each echo to its two bins, and moves so much more of it from the first to the second."""
+def deposit(taps: Taps, light: PerPair, bins: int) -> Float[Array, "point bin"]:
+    """Adds each echo to its two bins."""
+    return added(jnp.zeros((len(light), bins), light.dtype), taps, shared_out(taps, light))
+
+
+def shared_out(taps: Taps, light: PerPair, moved: Real = 0.0) -> tuple[PerPair, PerPair]:
+    """The light in each echo's two bins, with so much more moved from the first to the second."""
     late = light * taps.share + moved
-    arrivals = jnp.zeros(len(light) * bins, late.dtype)
-    for index, part in ((taps.early, light - late), (taps.late, late)):
-        arrivals = arrivals.at[index].add(part, mode="promise_in_bounds")
-    return arrivals.reshape(-1, bins)
+    return light - late, late
+
+
+def added(
+    arrivals: Float[Array, "point bin"], taps: Taps, parts: tuple[PerPair, PerPair]
+) -> Float[Array, "point bin"]:
+    """The histograms with these parts added to their bins."""
+    flat = arrivals.ravel()
+    for index, part in zip(taps[:2], parts, strict=True):
+        flat = flat.at[index].add(part, mode="promise_in_bounds")
+    return flat.reshape(arrivals.shape)
 
 
 def _lobe(out: _Leg, back: _Leg, facing: Array, rig: Rig, roughness: Real) -> PerPair:

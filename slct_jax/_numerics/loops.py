@@ -8,15 +8,25 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 _Tree = TypeVar("_Tree")
+_Term = TypeVar("_Term")
 
 
-def summed(term: Callable[[Array], _Tree], count: Array) -> _Tree:
-    """term(0) + ... + term(count - 1)."""
+def accumulated(
+    add: Callable[[_Tree, Array, _Term], _Tree],
+    term: Callable[[Array], _Term],
+    count: Array,
+    total: _Tree,
+) -> _Tree:
+    """The total after add(total, k, term(k)) for each k under `count`.
 
-    def add(k: Array, total: _Tree) -> _Tree:
-        return jax.tree.map(jnp.add, total, term(k))
+    The condition always holds. It keeps XLA from fusing a term into a scatter, where the CPU would
+    compute it one value at a time.
+    """
 
-    return jax.lax.fori_loop(0 * count, count, add, zeros_for(term))
+    def step(k: Array, total: _Tree) -> _Tree:
+        return add(total, k, jax.lax.cond(k < count, term, lambda _: zeros_for(term), k))
+
+    return jax.lax.fori_loop(0 * count, count, step, total)
 
 
 def stacked(row: Callable[[Array], _Tree], count: Array, length: int) -> _Tree:

@@ -80,7 +80,10 @@ class BandSampling(NamedTuple):
         # A sample's weight falls to 0 where the filter reaches past the edge of what was measured.
         opens = np.maximum(histograms.opens + GATE_SETTLING + self.width, histograms.ranges[0])
         closes = np.minimum(histograms.closes - GATE_SETTLING - self.width, histograms.ranges[-1])
-        inside = np.minimum(self.ranges - opens, closes - self.ranges) / (2 * self.width)
+        inside = np.minimum(self.ranges - opens, closes - self.ranges)
+        inside = np.minimum(inside, histograms.from_gaps(self.ranges) - self.width) / (
+            2 * self.width
+        )
         weight = np.clip(inside, 0, 1) * (histograms.scanned * histograms.trust) * self.tilt
         data, noise = self.filter @ histograms.counts.T, self.filter @ histograms.noise.T
         sums = self.filter.sum(axis=1, keepdims=True)

@@ -9,6 +9,7 @@ far below the band's width. No photon is lost, and the solver's cost stops growi
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,9 @@ _SIDES = (32, 48, 64, 96, 128, 192)  # The nodes a side that are tried. Fewer wo
 _LARGE = 1024  # A scan of up to this many points is quick as it is.
 _NODES_PER_GRID_POINT = 0.5  # Binning a confocal grid saves time up to this many nodes a point.
 _NODES_PER_POINT = 4  # Other layouts gain even with more nodes, since those get a quicker operator.
-_NODES_PER_PAIR = 0.75  # Merging each pair with its reverse saves time up to this many.
+_NODES_PER_PAIR = 0.75  # Nodes that are pairs themselves save time up to this many.
+_PAIR_SIDES = (16, 22, 32, 48, 64, 96, 128)  # The cells a side that are tried for their ends.
+_FEWEST_PAIRS = 128  # Fewer would alias.
 _SHARED_NOISE = 1.2  # Sums of independent points stay within this factor of Poisson's variance.
 _SOME_POINTS = 512  # The timing error is measured on this many points.
 _SAME_SHIFT = 8  # This many neighbouring bins share one shift.
@@ -66,6 +69,7 @@ class PointBinning(NamedTuple):
         points = points[np.argsort(self.node[points], kind="stable")]
         size, bins = math.prod(self.ends.shape[1:-1]), len(histograms.ranges)
         sums, ends = np.zeros((2, size, bins), np.float32), _ends(capture)
+        weight = np.broadcast_to(histograms.trust**2, len(self.node)).astype(np.float32)
         some = histograms.ranges[
             np.minimum(np.arange(0, bins, _SAME_SHIFT) + _SAME_SHIFT // 2, bins - 1)
         ]
@@ -76,12 +80,12 @@ class PointBinning(NamedTuple):
             index = np.clip(index, 0, bins - 1, out=index) + bins * np.arange(len(slab))[:, None]
             nodes, first = np.unique(self.node[slab], return_index=True)
             for total, values in zip(sums, (histograms.counts, histograms.noise), strict=True):
-                total[nodes] += _summed(values[slab].take(index), first)
-        number = np.bincount(self.node[points], minlength=size)
+                total[nodes] += _summed(values[slab].take(index) * weight[slab, None], first)
+        number = np.bincount(self.node[points], weight[points], size)
         usual, edges = float(number[number > 0].mean()), np.full((2, size), -np.inf)
         np.maximum.at(edges[0], self.node[points], histograms.opens[points])
         np.maximum.at(edges[1], self.node[points], -histograms.closes[points])
-        sums *= (usual / np.maximum(number, 1)).astype(np.float32)[:, None]
+        sums *= (usual / np.where(number > 0, number, 1)).astype(np.float32)[:, None]
         # Neighbours that were interpolated or smoothed share their noise, which then adds up.
         shared = photon_value(sums[0][number > 0]) * hidden_noise(sums[0][number > 0])
         return histograms._replace(
@@ -93,6 +97,7 @@ class PointBinning(NamedTuple):
             photon=histograms.photon / usual,
             ambient=histograms.ambient * usual,
             trust=np.sqrt(number / usual),
+            hot=np.zeros(size, np.float32),
         )
 
     def shift(self, ends: _Ends, node: Int[np.ndarray, " point"], ranges: np.ndarray) -> np.ndarray:
@@ -108,36 +113,60 @@ def find_binning(
     capture: Capture, voxels: Float[np.ndarray, "n 3"], width: float
 ) -> PointBinning | None:
     """The fewest nodes that serve these voxels and a band of this width, if they save any work."""
+    ends, line = _ends(capture), np.array([*voxels[:, :2].mean(axis=0), voxels[:, 2].min()])
+    some = np.random.default_rng(0).permutation(ends.shape[1])[:_SOME_POINTS]
+    own = np.stack([_ranges(end[None, some], *voxels.T) for end in ends])
+    for node, nodes, tolerance in _candidates(capture):
+        binning = PointBinning(node, nodes, line)
+        theirs = np.stack(
+            [_ranges(end.reshape(1, -1, 3)[:, node[some]], *voxels.T) for end in nodes]
+        )
+        ranges = theirs.mean(axis=0)
+        error = own.mean(axis=0) - ranges - binning.shift(ends[:, some], node[some], ranges)
+        dimming = 2 * np.log(own.prod(axis=0) / theirs.prod(axis=0))
+        if _rms(error) < tolerance * width and _rms(dimming) < _DIMMING:
+            return binning
+    return None
+
+
+def _candidates(capture: Capture) -> Iterator[tuple[Int[np.ndarray, " point"], _Ends, float]]:
+    """Each point's node, the nodes, and the timing error that they may cause. The quickest first."""
     ends, count = _ends(capture), capture.sensor[..., 0].size
-    line = np.array([*voxels[:, :2].mean(axis=0), voxels[:, 2].min()])
-    is_grid = capture.is_grid and operator_name(capture) == "chirp"
-    some = np.random.default_rng(0).permutation(count)[:_SOME_POINTS]
+    chirp = operator_name(capture) == "chirp"
+    is_grid = capture.is_grid and chirp
     for side in _SIDES if count > _LARGE else ():
         node, points = _blocks(capture, side) if is_grid else _cells(ends, side)
         if points[..., 0].size > count * (_NODES_PER_GRID_POINT if is_grid else _NODES_PER_POINT):
             break
-        binning = PointBinning(node, np.stack([points, points]), line)
-        own = _ranges(ends[:, some], *voxels.T)
-        theirs = _ranges(binning.ends.reshape(2, -1, 3)[:, node[some]], *voxels.T)
-        error = own - theirs - binning.shift(ends[:, some], node[some], theirs)
-        legs = _ranges(ends[:1, some], *voxels.T) * _ranges(ends[1:, some], *voxels.T)
-        dimming = 2 * np.log(legs / theirs**2)
-        timely = _rms(error) < (_STRICT if side < _CHEAP_SIDE else _TOLERANCE) * width
-        if timely and _rms(dimming) < _DIMMING:
-            return binning
-    return None if capture.is_grid or capture.is_confocal else _reciprocal(capture, line)
+        yield node, np.stack([points, points]), _STRICT if side < _CHEAP_SIDE else _TOLERANCE
+    for side in () if chirp else _PAIR_SIDES:
+        node, nodes = _clusters(ends, side)
+        if _FEWEST_PAIRS <= nodes.shape[1] < _NODES_PER_PAIR * count:
+            yield *_in_capture_order(capture, node, nodes), _TOLERANCE
 
 
-def _reciprocal(capture: Capture, line: Float[np.ndarray, " 3"]) -> PointBinning | None:
-    """One node for a pair and its reverse, which measure the same."""
-    ends = _ends(capture)
-    spots = np.unique(np.rint(ends / SAME_POINT).reshape(-1, 3), axis=0, return_inverse=True)[1]
-    pairs = np.sort(spots.reshape(2, -1), axis=0)
-    _, first, node = np.unique(pairs, axis=1, return_index=True, return_inverse=True)
-    if not MIN_BINS < len(first) < _NODES_PER_PAIR * len(node.ravel()):
-        return None
-    binning = PointBinning(node.ravel(), ends[:, first], line)
-    return None if binning.capture(capture).is_grid else binning  # That would be reordered.
+def _clusters(ends: _Ends, side: int) -> tuple[Int[np.ndarray, " point"], _Ends]:
+    """The means of the pairs whose two ends lie in the same two cells of the wall, either way round."""
+    flat = ends[..., :2] - ends[..., :2].min(axis=(0, 1))
+    cells = (flat / (flat.max(axis=(0, 1)) + SAME_POINT) * side).astype(np.int64) @ [side, 1]
+    _, first, node = np.unique(
+        np.sort(cells, axis=0).T @ [side**2, 1], return_index=True, return_inverse=True
+    )
+    turned = (cells[0] != cells[0, first][node])[:, None]
+    sums = np.zeros((2, len(first), 3))
+    np.add.at(sums, (slice(None), node), np.where(turned, ends[::-1], ends))
+    return node, sums / np.bincount(node)[:, None]
+
+
+def _in_capture_order(
+    capture: Capture, node: Int[np.ndarray, " point"], nodes: _Ends
+) -> tuple[Int[np.ndarray, " point"], _Ends]:
+    """A capture may sort its points, so each node carries its own index through one."""
+    labels = np.repeat(np.arange(nodes.shape[1])[:, None], MIN_BINS, axis=1)
+    listed = dataclasses.replace(capture, histograms=labels, laser=nodes[0], sensor=nodes[1])
+    return np.argsort(listed.histograms[..., 0].ravel())[node], np.stack(
+        [listed.laser, listed.sensor]
+    )
 
 
 def _blocks(capture: Capture, side: int) -> tuple[np.ndarray, Float[np.ndarray, "x y 3"]]:

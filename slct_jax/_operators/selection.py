@@ -7,28 +7,22 @@ from jaxtyping import Bool, Float
 
 from slct_jax._base.memory import check_memory
 from slct_jax._capture.capture import Capture
-from slct_jax._capture.geometry import fixed_spot, is_flat, scanned_points
+from slct_jax._capture.geometry import is_flat, scanned_points
 from slct_jax._transport.base import Falloff, Timing, Transport, Voxels
 from slct_jax._transport.chirp import build_chirp, chirp_frequencies
-from slct_jax._transport.fixed_spot import build_fixed_spot
 from slct_jax._transport.pairs import build_pairs
 
 # A diffuse surface that faces the wall has the two cosines of the paper's equation 1.
 FALLOFFS = {"diffuse": Falloff(4, 2), "retro": Falloff(2, 0)}
-_FEW_PAIRS = 400  # Up to about this many points, a plain sum is quicker than a Radon transform.
 _VOXEL_BYTES = 96  # The memory that a solver needs for each voxel.
 _SAMPLE_BYTES = 48  # Likewise for each sample of the data.
 _PIXEL_BYTES = 16  # The memory that the chirp operator needs for each pixel and frequency.
 _FACTOR_BYTES = 96  # Likewise for each entry of its lateral matrices.
-_RADON_COPIES = 3  # The Radon transform needs this many times the solver's memory.
 
 
 def operator_name(capture: Capture) -> str:
-    """The operator for this layout: "chirp", "fixed spot" or "pairs"."""
-    if is_flat(capture) and capture.is_confocal:
-        return "chirp"
-    dense = capture.is_grid and is_flat(capture) and capture.sensor[..., 0].size > _FEW_PAIRS
-    return "fixed spot" if dense and fixed_spot(capture) is not None else "pairs"
+    """The operator for this layout: "chirp" or "pairs"."""
+    return "chirp" if is_flat(capture) and capture.is_confocal else "pairs"
 
 
 def build_operator(
@@ -41,16 +35,14 @@ def build_operator(
     support: Bool[np.ndarray, "z x y"] | None = None,
 ) -> Transport:
     """That operator. `gain` multiplies each depth; "pairs" skips the voxels outside `support`."""
-    points, spot, side = scanned_points(capture), fixed_spot(capture), max(voxels.shape[1:])
+    points, side = scanned_points(capture), max(voxels.shape[1:])
     samples = len(timing.filter) * points[..., 0].size
     needed = _VOXEL_BYTES * math.prod(voxels.shape) + _SAMPLE_BYTES * samples
     if name == "chirp":
         each = (_PIXEL_BYTES * side + _FACTOR_BYTES * max(points.shape[:-1])) * side
         check_memory(needed + each * len(chirp_frequencies(points, voxels, timing)), side, 3)
         return build_chirp(points, voxels, timing, falloff, gain)
-    check_memory(needed * (_RADON_COPIES if name == "fixed spot" else 1), side, 3)
-    if name == "fixed spot" and spot is not None:
-        return build_fixed_spot(spot, points, voxels, timing, falloff, gain)
+    check_memory(needed, side, 3)
     laser, sensor = capture.laser.reshape(-1, 3), capture.sensor.reshape(-1, 3)
     return build_pairs(laser, sensor, voxels, timing, falloff, gain, support)
 

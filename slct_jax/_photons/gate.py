@@ -41,9 +41,19 @@ def empty_lead(photons: Float[np.ndarray, "point bin"]) -> int:
     first, last = np.flatnonzero(photons.any(axis=0))[[0, -1]]
     opening = np.abs(photons[:, first : first + _OPENING_BINS])
     bright = opening.mean() > _VISIBLE * photons.mean(axis=0).max()
-    everywhere = opening.any(axis=1).mean() > _AT_ONCE * -np.expm1(-opening.sum(axis=1).mean())
-    darkness = 0 if bright and everywhere else max(int(_DARK_SHARE * (last - first)), _DARK_BINS)
+    darkness = (
+        0
+        if bright and lights_everywhere(opening)
+        else max(int(_DARK_SHARE * (last - first)), _DARK_BINS)
+    )
     return int(max(first - darkness, 0))
+
+
+def lights_everywhere(photons: Float[np.ndarray, "point bin"]) -> bool:
+    """Whether about as many points hold some of these photons as would if all had the same mean."""
+    return bool(
+        photons.any(axis=1).mean() > _AT_ONCE * -np.expm1(-np.abs(photons).sum(axis=1).mean())
+    )
 
 
 def end_of_bounce(total: Float[np.ndarray, " bin"], ranges: Float[np.ndarray, " bin"]) -> int:

@@ -10,6 +10,8 @@ from slct_jax._capture.capture import MIN_BINS, Capture
 from slct_jax._capture.geometry import bin_ranges, is_scanned
 from slct_jax._capture.options import Options
 from slct_jax._photons import gate, hot_bins, noise
+from slct_jax._photons.gaps import bridge_gaps
+from slct_jax._photons.hot_points import hot_points, trust_of
 
 _WINDOW_LEAD = 0.85  # An automatic gate opens before this share of the user's nearest depth.
 _FEW_DEAD = 0.015  # A good scan loses this share of its points at the corners, with no warning.
@@ -30,7 +32,9 @@ class Histograms(NamedTuple):
         ambient: the background in photons per bin and point.
         warnings: what was repaired.
         notes: what was repaired and can hardly matter.
-        trust: each point's weight, where they hold different numbers of histograms.
+        trust: each point's weight, which is less if it is hot or holds fewer histograms.
+        hot: the photons per bin that were taken off each point, as its own dark counts.
+        gaps: the ranges between which no point measured. Their bins join the levels at both ends.
     """
 
     counts: Float[np.ndarray, "point bin"]
@@ -43,7 +47,9 @@ class Histograms(NamedTuple):
     ambient: float
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    trust: Float[np.ndarray, " point"] | float = 1.0
+    trust: Float[np.ndarray, " point"]
+    hot: Float[np.ndarray, " point"]
+    gaps: Float[np.ndarray, "gap 2"]
 
     @property
     def step(self) -> float:
@@ -66,21 +72,28 @@ class Histograms(NamedTuple):
             np.asarray(sum(values[..., k : bins * factor : factor] for k in range(factor)))
             for values in (self.counts, self.noise, self.ranges / factor)
         )
-        return self._replace(
-            counts=counts, noise=noise, ranges=ranges, ambient=self.ambient * factor
-        )
+        levels = {"ambient": self.ambient * factor, "hot": self.hot * factor}
+        return self._replace(counts=counts, noise=noise, ranges=ranges, **levels)
 
     def measured(self) -> Bool[np.ndarray, "point bin"]:
         """Where a point was scanned, and its gate was open and had settled."""
         after, before = self.opens + gate.GATE_SETTLING, self.closes - gate.GATE_SETTLING
         is_open = (self.ranges > after[:, None]) & (self.ranges < before[:, None])
+        is_open &= self.from_gaps(self.ranges) > 0.49 * self.step
         # Where even the darkest bin usually holds many photons, an empty one was not measured.
         bright = np.median(self.counts, axis=0).min() > gate.MISSING_PHOTONS
         return is_open & self.scanned[:, None] & ~(bright & (self.counts == 0))
 
+    def from_gaps(self, ranges: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """How far these ranges lie from the nearest gap, in metres; negative within one."""
+        beyond = np.maximum(
+            self.gaps[:, 0] - ranges[..., None], ranges[..., None] - self.gaps[:, 1]
+        )
+        return np.asarray(beyond.min(axis=-1, initial=np.inf))
+
     def at(self, points: Int[np.ndarray, " kept"]) -> "Histograms":
         """These points only."""
-        names = ("counts", "noise", "opens", "closes", "scanned")
+        names = ("counts", "noise", "opens", "closes", "scanned", "trust", "hot")
         return self._replace(**{name: getattr(self, name)[points] for name in names})
 
     def settings(self) -> dict[str, float]:
@@ -114,24 +127,37 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
     # An empty histogram is a fault only if every other one holds several photons.
     if gate.MISSING_PHOTONS / 2 < totals.min(where=totals > 0, initial=np.inf) < np.inf:
         scanned = scanned & counts.any(axis=1)
-    closed, ambient = gate.hardware_gates(counts.reshape(*capture.sensor.shape[:-1], -1), scanned)
-    gate.hold_edges(counts, closed)
+    gaps, excess = bridge_gaps(counts), hot_points(counts, scanned)
+    cool = np.where(excess[:, None] > 0, np.float32(0), counts) if excess.any() else counts
+    shape = (*capture.sensor.shape[:-1], -1)
+    closed, ambient = gate.hardware_gates(cool.reshape(shape), scanned & (excess == 0))
+    gate.hold_edges(counts, closed := closed * (excess == 0))
     sample = noise.noise_sample(counts, counted and hidden == 1) * hidden**0.5
+    counts -= excess[:, None]
+    trust = trust_of(counts[scanned], excess)
     if options.photon_value is not None:
         ratio, photon = photon / options.photon_value, options.photon_value
         counts, sample, ambient = counts * ratio, sample * ratio**0.5, ambient * ratio
+        excess = excess * ratio
     if options.ambient is not None:
         change = options.ambient / photon - ambient
         sample, ambient = noise.with_ambient(sample, counts.mean(axis=0), change), ambient + change
     warnings = [f"{hot} hot bins were replaced by their neighbours' mean."] * (hot > 0)
-    notes, dead = list[str](), (~scanned).sum()
+    edges = ranges[gaps] - (ranges[1] - ranges[0]) / 2
+    notes = [
+        f"No point has a photon from {a:.3f} to {b:.3f} m of range, so that counts as not measured."
+        for a, b in edges
+    ]
+    if hot := np.count_nonzero(excess):
+        notes.append(f"{hot} points are hot; their own dark counts were taken off.")
+    dead = (~scanned).sum()
     if dead:
         text = f"{dead} scan points are dead or NaN and count as not scanned."
         (warnings if dead > _FEW_DEAD * len(scanned) else notes).append(text)
     opens = np.where(closed[0] > 0, ranges[closed[0]], -np.inf)
     closes = np.where(closed[1] > 0, ranges[-1 - closed[1]], np.inf)
-    texts = tuple(warnings), tuple(notes)
-    return Histograms(counts, sample, ranges, opens, closes, scanned, photon, ambient, *texts)
+    rest = tuple(warnings), tuple(notes), trust, excess, edges
+    return Histograms(counts, sample, ranges, opens, closes, scanned, photon, ambient, *rest)
 
 
 def _usable_bins(

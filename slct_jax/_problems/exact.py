@@ -3,6 +3,7 @@
 import numpy as np
 
 from slct_jax._base.memory import check_memory
+from slct_jax._capture.geometry import aperture
 from slct_jax._grid.choices import ECHO_REACH, Choices
 from slct_jax._grid.preview import some_voxels
 from slct_jax._numerics.arrays import on_device, round_up
@@ -32,7 +33,9 @@ def choose_band(choices: Choices) -> Band:
     width = choices.options.band or max(choices.optics.finest, _sharpest(choices))
     slope = min(_sharpest(choices) / width, 1) ** _SLOPE_PER_WIDTH
     coverage = (choices.histograms.scanned.sum() / USUAL_POINTS) ** _SLOPE_PER_POINTS
-    return Band(width, slope * float(np.clip(coverage, _LEAST_SLOPE, 1)), _TILT)
+    # From a narrow range of angles, most of a solid returns only slow light.
+    slope *= float(np.clip(coverage, _LEAST_SLOPE, 1)) * aperture(choices.capture)
+    return Band(width, slope, _TILT)
 
 
 def has_few_photons(choices: Choices) -> bool:
