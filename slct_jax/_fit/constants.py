@@ -59,7 +59,7 @@ LEAST_GLOSS = 0.08  # this glossy share,
 LEAST_GLINT = 1.0  # or a highlight that adds this much to the matte light.
 
 # The start and the result.
-START_SHARE = 0.75  # The linear result holds about this share of the surface's light.
+START_SHARE = 0.75  # A confocal linear result holds about this share of the surface's light.
 START_ADVANTAGE = 1.03  # It was fitted to the left-out points too, so must win by this factor.
 NEAR_START = 2.0  # A patch within this many pixels of its depth counts as shown by it.
 SOLID = 0.43  # A patch that fills more of its pixel is reported as surface.
@@ -74,4 +74,3 @@ ZOOMS = (1.4, 3.0)  # A smaller factor gains less than it blurs, and no capture 
 # The error bars.
 SAMPLES = 2  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
 SAMPLE_STEPS = 12  # The conjugate gradients for each. Three times as many add a twentieth.
-UNSEEN_POWER = 2.0

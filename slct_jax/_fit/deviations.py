@@ -65,10 +65,7 @@ def deviations(
         name: jnp.sqrt(safe_divide(jnp.sum(known > 0, dtype=known.dtype), known.sum()))
         for name, (_, known) in equations.points.items()
     }
-    depth += (
-        _unresolved(lattice, shape)
-        + _unseen(lattice, shape, data.wall) / data.aperture**constants.UNSEEN_POWER
-    )
+    depth += _unresolved(lattice, shape) + _unseen(lattice, shape, data.wall) / data.aperture
     return Deviations(jnp.sqrt(depth), jnp.sqrt(focus), points)
 
 

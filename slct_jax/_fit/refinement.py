@@ -92,7 +92,8 @@ def init(given: Start, weights: Params) -> Fit:
     found = echoes(voxels._replace(brightness=cover[pixel] * (light > 0)), group.rig).light
     echo = (group.counts - group.backdrop(group.rig)) * group.measured
     wanted = jnp.maximum(echo.sum(), jnp.sqrt(group.counts.sum()))
-    level = jnp.log(constants.START_SHARE * safe_divide(wanted, found.sum()) + 1e-30)
+    share = constants.START_SHARE * jnp.sqrt(data.aperture)
+    level = jnp.log(share * safe_divide(wanted, found.sum()) + 1e-30)
     first = first._replace(log_albedo=first.log_albedo + level)
     table = jax.tree.map(lambda values: jnp.stack([values, 0 * values]), first)
     if task.pixels.size > task.grid.size:
