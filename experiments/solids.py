@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import trimesh
+from jaxtyping import Array, Float
 from trimesh import creation
 
 import slct_jax
@@ -53,6 +54,11 @@ def surface_scores(result: Result, truth: Result) -> Row:
     return row | within | {"sd_mm": 1e3 * np.median(deviation)}
 
 
+def shaded(result: Result) -> Float[Array, "x y"]:
+    """The surface under a light from the upper left."""
+    return jnp.maximum(result.normal @ _LIGHT, 0.1) * jnp.isfinite(result.depth)
+
+
 def main(setup: Setup) -> None:
     """Each case before and after refinement, shaded."""
     if setup.path is not None:
@@ -65,8 +71,7 @@ def main(setup: Setup) -> None:
         start = slct_jax.reconstruct(capture, material=truth.settings["material"])
         stages = {"truth": truth, "start": start, "refined": slct_jax.refine(capture, start)}
         for line, (stage, result) in zip(lines, stages.items(), strict=True):
-            shaded = jnp.maximum(result.normal @ _LIGHT, 0.1) * jnp.isfinite(result.depth)
-            line.append(Panel(f"{name}\n{stage}", shaded, result))
+            line.append(Panel(f"{name}\n{stage}", shaded(result), result))
             if result is not truth:
                 rows.append({"case": name, "stage": stage, **surface_scores(result, truth)})
     save(setup.out / "solids", rows, gallery(lines))

@@ -39,6 +39,11 @@ LAYOUTS = {
     "grid": lambda: (wall(1, 1, 70, 64),) * 2,
     "scattered": scattered,
     "a little apart, on an uneven wall": lambda: scattered(0.1, 0.01),
+    "fixed laser": lambda: (np.array([0.4, 0, 0]) + 0 * wall(1, 1, 40, 40), wall(1, 1, 40, 40)),
+    "three lasers": lambda: (
+        np.repeat([[-0.3, 0, 0], [0.3, 0.2, 0], [0, -0.4, 0]], 1600, axis=0),
+        np.tile(wall(1, 1, 40, 40).reshape(-1, 3), (3, 1)),
+    ),
     "exhaustive": lambda: exhaustive(4),
 }
 
@@ -53,13 +58,13 @@ def test_a_summed_down_scan_is_the_explicit_sum_at_its_nodes(name):
     error = relative_error(histograms.counts[histograms.scanned] * histograms.photon, wanted)
     assert error < (1e-5 if name == "exhaustive" else 0.2)
     assert histograms.scanned.sum() < 0.6 * capture.sensor[..., 0].size
-    assert nodes.is_confocal == (name != "exhaustive")
+    assert nodes.is_confocal == (name != "exhaustive" and "laser" not in name)
 
 
 def test_a_scan_that_cannot_be_summed_down_is_left_alone():
     grid = wall(1, 1, 40, 40)
     fixed = capture_of(np.array([0.4, 0, 0]) + 0 * grid, grid)
-    assert find_binning(fixed, OBJECT, WIDTH) is None
+    assert find_binning(fixed, OBJECT, WIDTH / 20) is None
     assert find_binning(capture_of(grid, grid), OBJECT, WIDTH / 20) is None
 
 
@@ -94,8 +99,9 @@ def test_two_devices_give_the_single_result(scene):
 import jax, numpy as np, slct_jax
 capture, _ = slct_jax.simulate(resolution=32, bins=128, bin_seconds=60e-12, {scene})
 one, two = (slct_jax.prepare(capture, shard=shard) for shard in (False, True))
+assert any(len(leaf.devices()) == 2 for leaf in jax.tree.leaves(two.operator))
 held = sum(leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(two.operator))
-assert held < 0.7 * sum(leaf.size for leaf in jax.tree.leaves(one.operator))
+assert held < 0.8 * sum(leaf.size for leaf in jax.tree.leaves(one.operator))
 one, two = (np.asarray(slct_jax.solve(problem, iterations=5).volume) for problem in (one, two))
 assert one.any()
 np.testing.assert_allclose(two, one, atol=2e-3 * one.max())

@@ -72,7 +72,7 @@ def test_a_point_is_found_with_a_fixed_detector_on_an_oblong_wall():
     result = slct_jax.reconstruct(
         slct_jax.Capture(counts, spot, laser, 0.016 / C), depth=(0.5, 0.7)
     )
-    assert result.settings["operator"] == "fixed spot"
+    assert result.settings["operator"] == "pairs"
     np.testing.assert_allclose(peak_of(result), [0.2, -0.1, 0.6], atol=0.02)
 
 

@@ -5,7 +5,6 @@ from physics import correlation, echoes, relative_error, wall
 
 from slct_jax._transport.base import Falloff, Timing, Voxels, squared_norm
 from slct_jax._transport.chirp import build_chirp
-from slct_jax._transport.fixed_spot import build_fixed_spot
 from slct_jax._transport.light_cone import ConeGrid, build_light_cone
 from slct_jax._transport.pairs import build_pairs
 
@@ -28,7 +27,7 @@ def layout(name, falloff):
         return build_chirp(listed[0], *rest), listed[0], listed[0]
     if name == "fixed spot":
         spot = np.array([0.1, -0.05, 0.0])
-        return build_fixed_spot(spot, grid, *rest), spot, grid
+        return build_pairs(spot + 0 * grid.reshape(-1, 3), grid.reshape(-1, 3), *rest), spot, grid
     listed[..., 2] = rng.uniform(0, 0.08, (2, 20))
     laser, sensor = listed[0], listed[int(name == "pairs")]
     return build_pairs(laser, sensor, *rest), laser, sensor
@@ -52,10 +51,7 @@ def test_matches_an_explicit_sum_over_voxels_and_its_own_adjoint(name, falloff):
     k, i, j = np.nonzero(volume)
     positions = np.stack([VOXELS.x[i], VOXELS.y[j], VOXELS.z[k]], axis=1)
     wanted = echoes(positions, volume[k, i, j] * GAIN[k], laser, sensor, EDGES, 0.01, *falloff)
-    tolerance = 0.05 if name == "fixed spot" else 0.02
-    assert (
-        relative_error(forward(operator, np.float32(volume)).T, wanted.reshape(-1, 130)) < tolerance
-    )
+    assert relative_error(forward(operator, np.float32(volume)).T, wanted.reshape(-1, 130)) < 0.02
     assert_adjoint(operator, VOXELS.shape)
 
 

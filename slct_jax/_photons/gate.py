@@ -88,8 +88,10 @@ def hardware_gates(
     lit = photons != 0
     zeros = np.stack([lit.argmax(axis=1), lit[:, ::-1].argmax(axis=1)])
     live, settled = np.full(bins, scanned.sum()), index >= int(_SETTLED * bins)
-    if np.median(lit[scanned].sum(axis=1)) > _DENSE_BINS:
-        live = _is_open(zeros[:, scanned], bins).sum(axis=0)
+    zeros, usual = np.where(lit.any(axis=1), zeros, bins - 1), np.median(lit[scanned].sum(axis=1))
+    rough, side = _pooled(zeros, shape, usual / (_DENSE_BINS + 1))
+    if usual * side**2 > _DENSE_BINS:
+        live = _is_open(rough[:, scanned], bins).sum(axis=0)
         settled = live >= live.max() / 2
     mean = (photons.sum(axis=0) / np.maximum(live, 1))[settled]
     mean = moving_mean(mean, max(bins // _AMBIENT_SEGMENTS, 1))
@@ -97,20 +99,27 @@ def hardware_gates(
     flat = np.mean(np.abs(mean - ambient) < _FLAT_TOLERANCE * ambient) >= _FLAT_SHARE
     if ambient < _VISIBLE * mean.max() or not flat:
         return 0 * zeros, ambient
-    side = 1
-    if len(shape) == 2 and ambient < _POOLED_PHOTONS:  # Too few for one point to show its gate.
-        half = int(min(np.sqrt(_POOLED_PHOTONS / ambient) / 2 + 0.5, _POOLED_SHARE * min(shape)))
-        side, zeros = 2 * half + 1, np.where(lit.any(axis=1), zeros, bins - 1).reshape(2, *shape)
-        padded = np.pad(zeros, [(0, 0), (half, half), (half, half)], mode="edge")
-        windows = np.lib.stride_tricks.sliding_window_view(padded, (1, side, side))
-        zeros = windows.reshape(2, len(lit), -1).min(axis=-1)
+    zeros, side = _pooled(zeros, shape, ambient / _POOLED_PHOTONS)
     # A room's light never dies away, and passes for ambient. Before it, chance leaves zeros too.
     after = np.minimum(zeros[0, :, None] + np.arange(_OPENED_BINS), bins - 1)
     is_dark = (
         np.median(np.take_along_axis(photons, after, 1)[scanned].mean(axis=1)) < _DARKER * ambient
     )
-    zeros = zeros * np.array([[side > 1 or not is_dark], [True]])
+    zeros = zeros * np.array([[side > 1 or not is_dark], [True]]) * scanned
     return np.where(zeros * ambient * side**2 > MISSING_PHOTONS, zeros, 0), ambient
+
+
+def _pooled(
+    zeros: Int[np.ndarray, "2 point"], shape: list[int], light: float
+) -> tuple[Int[np.ndarray, "2 point"], int]:
+    """The shortest runs among neighbours, and their number a side, if a point has under 1 `light`."""
+    if len(shape) != 2 or light >= 1:
+        return zeros, 1
+    half = int(min(max(light, 1e-9) ** -0.5 / 2 + 0.5, _POOLED_SHARE * min(shape)))
+    side, margins = 2 * half + 1, [(0, 0), (half, half), (half, half)]
+    padded = np.pad(zeros.reshape(2, *shape), margins, mode="edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (1, side, side))
+    return windows.reshape(*zeros.shape, -1).min(axis=-1), side
 
 
 def hold_edges(photons: Float[np.ndarray, "point bin"], closed: Int[np.ndarray, "2 point"]) -> None:

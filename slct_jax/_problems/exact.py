@@ -39,12 +39,16 @@ def choose_band(choices: Choices) -> Band:
 
 
 def has_few_photons(choices: Choices) -> bool:
-    """Whether the counts are so low that their variance is worth following bin by bin."""
+    """Whether the counts are so low that their variance is worth following bin by bin.
+
+    A scan may have so many points that its band is sharp even so. Then it keeps more detail.
+    """
     histograms = choices.histograms.between(choices.depth[0], ECHO_REACH * choices.depth[1])
     echo = (
         histograms.counts[histograms.scanned] - histograms.ambient
     ).sum() / histograms.scanned.sum()
-    return bool(echo < _FEW_PHOTONS and len(histograms.ranges))
+    blurred = choices.optics.finest > _COUNTED_WIDTH * _sharpest(choices)
+    return bool(echo < _FEW_PHOTONS and blurred and len(histograms.ranges))
 
 
 def exact_problem(choices: Choices, band: Band | None = None) -> Problem:
