@@ -20,11 +20,12 @@ _HOT, _DEAD = 0.04, 0.03  # These shares of the pixels.
 
 def few_spots(scene: dict[str, Any]) -> tuple[Capture, Result]:
     """The scene's points, lit from each of four spots in turn, and its truth."""
+    own: dict[str, Any] = {"photons": _ARRAY["photons"]}
     parts = [
-        slct_jax.simulate(**scene | {"photons": 1250.0, "laser_spot": spot, "seed": seed})
+        slct_jax.simulate(**scene | own, laser_spot=spot, seed=seed)
         for seed, spot in enumerate(_SPOTS)
     ]
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.stack([getattr(capture, name) for capture, _ in parts])
         for name in ("histograms", "sensor", "laser")
     }

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from trimesh import creation
 
 import slct_jax
+from experiments._extras import extra
 from experiments._report import Row, save
 from experiments._setup import QUICK_SCENE, Setup, run
 from experiments.solids import SCAN, put, surface_scores
+
+trimesh = extra("trimesh")
 
 
 class Fault(NamedTuple):
@@ -36,11 +38,11 @@ FAULTS = {
 
 def solids() -> dict[str, Any]:
     """One that is smooth all over, and one with bumps and a hole."""
-    cap, lump = creation.icosphere(4, 0.5), creation.icosphere(4, 0.33)
+    cap, lump = trimesh.creation.icosphere(4, 0.5), trimesh.creation.icosphere(4, 0.33)
     cap.vertices = cap.vertices * [1, 0.45, 0.8]
     lump.vertices = lump.vertices * (1 + 0.15 * np.sin(11 * lump.vertices[:, [1, 2, 0]]))
-    stem = put(creation.capsule(0.55, 0.14), (0.05, -0.45, 0), (1.5, 0, 0.2))
-    ring = put(creation.torus(0.3, 0.1), (0.55, 0.45, -0.2), (0.3, -0.3, 0))
+    stem = put(trimesh.creation.capsule(0.55, 0.14), (0.05, -0.45, 0), (1.5, 0, 0.2))
+    ring = put(trimesh.creation.torus(0.3, 0.1), (0.55, 0.45, -0.2), (0.3, -0.3, 0))
     mushroom = put(cap, (0, 0, 0), (0.2, 0, 0.15)) + stem
     return {"mushroom": mushroom, "lump and ring": put(lump, (0, 0, 0)) + ring}
 

@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
-from trimesh import creation
 
 import slct_jax
 from experiments import solids
+from experiments._extras import extra
 from experiments._report import Row, save, scores
 from experiments._setup import QUICK_SCENE, Setup, run
 from slct_jax import Result
+
+trimesh = extra("trimesh")
 
 # Each row is a normal, an offset and an albedo: left, right, floor, ceiling and back.
 _BOX = np.column_stack(
@@ -34,9 +36,9 @@ def cases() -> dict[str, dict[str, Any]]:
     corner = [[0.7, 0, -0.7, 0.95, 0.7], [-0.7, 0, -0.7, 1.1, 0.5], [0, 1, 0, 0.62, 0.3]]
     large = _BOX + np.outer([0.5, 0.7, 0.4, 0.5, 1.5], [0, 0, 0, 1, 0])
     three = (
-        solids.put(creation.box([0.3, 0.3, 0.3]), (0.5, -0.6, 0.7), (0, 0.4, 0))
-        + solids.put(creation.icosphere(4, 0.2), (0.3, 0.3, 1.4))
-        + solids.put(creation.capsule(0.9, 0.16), (-0.3, -0.2, 2.2), (1.57, 0, 0))
+        solids.put(trimesh.creation.box([0.3, 0.3, 0.3]), (0.5, -0.6, 0.7), (0, 0.4, 0))
+        + solids.put(trimesh.creation.icosphere(4, 0.2), (0.3, 0.3, 1.4))
+        + solids.put(trimesh.creation.capsule(0.9, 0.16), (-0.3, -0.2, 2.2), (1.57, 0, 0))
     )
     wide = {"place": False, "scan": 32, "wall_size": 2.0, "bin_seconds": 40e-12}
     return {

@@ -4,14 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import trimesh
 from jaxtyping import Array, Float
-from trimesh import creation
 
 import slct_jax
+from experiments._extras import extra
 from experiments._report import Panel, Row, gallery, save, scores
 from experiments._setup import QUICK_SCENE, Setup, run
 from slct_jax import Result
+
+trimesh = extra("trimesh")
 
 SCAN: dict[str, Any] = {"scan": 16, "jitter_seconds": 50e-12, "distance": 0.42}
 _LIGHT = np.array([-0.45, 0.5, -0.74])
@@ -19,15 +20,15 @@ _LIGHT = np.array([-0.45, 0.5, -0.74])
 
 def cases() -> dict[str, dict[str, Any]]:
     """The keywords of `simulate` for each scene."""
-    rock, rng = creation.icosphere(5), np.random.default_rng(3)
+    rock, rng = trimesh.creation.icosphere(5), np.random.default_rng(3)
     bumps = np.sin(rock.vertices @ rng.normal(0, 3, (3, 8)) + 6 * rng.random(8)).sum(axis=1)
     rock.vertices = rock.vertices * (1 + 0.09 * bumps[:, None]) * [1, 1.2, 0.8]
-    box = put(creation.box([0.5, 0.7, 0.4]), (0, 0, 0), (0.4, 0.6, 0.1))
-    cone = put(creation.cone(0.25, 0.6, sections=64), (0.75, -0.3, 0), (-1.4, 0, 0))
-    near = put(creation.capsule(1, 0.13), (0, 0, 0), (1.4, 0, 0.7))
-    far = put(creation.capsule(1, 0.16), (0, 0, -0.4), (1.7, 0, -0.8))
-    ball = put(creation.icosphere(4, 0.13), (-0.15, 0, 0.55))
-    plate = put(creation.box([0.16, 0.2, 0.01]), (0.2, 0.1, 0.65), (0, 0.2, 0), grey=30)
+    box = put(trimesh.creation.box([0.5, 0.7, 0.4]), (0, 0, 0), (0.4, 0.6, 0.1))
+    cone = put(trimesh.creation.cone(0.25, 0.6, sections=64), (0.75, -0.3, 0), (-1.4, 0, 0))
+    near = put(trimesh.creation.capsule(1, 0.13), (0, 0, 0), (1.4, 0, 0.7))
+    far = put(trimesh.creation.capsule(1, 0.16), (0, 0, -0.4), (1.7, 0, -0.8))
+    ball = put(trimesh.creation.icosphere(4, 0.13), (-0.15, 0, 0.55))
+    plate = put(trimesh.creation.box([0.16, 0.2, 0.01]), (0.2, 0.1, 0.65), (0, 0.2, 0), grey=30)
     changes: dict[str, dict[str, Any]] = {
         "vase and ring": {},
         "rock": {"scene": rock},

@@ -6,6 +6,7 @@ import re
 import runpy
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -66,10 +67,12 @@ def test_a_script_finds_its_scene_and_draws_it(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__])
-def test_a_docstring_tells_the_truth(name):
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+def test_a_docstring_tells_the_truth(name, x64):
     text = slct_jax.__doc__ + "\n" + inspect.getdoc(PUBLIC[name])
     test = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
-    assert doctest.DocTestRunner().run(test).failed == 0
+    with jax.enable_x64(x64):
+        assert doctest.DocTestRunner().run(test).failed == 0
 
 
 def run_page(page):

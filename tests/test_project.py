@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -64,3 +66,18 @@ def test_every_public_name_exists_and_is_in_the_reference():
         for name in module.__all__:
             assert getattr(module, name) is not None
             assert f"`{name}" in reference, name
+
+
+def test_every_experiment_and_example_needs_no_extra_or_names_it():
+    program = """
+import importlib, pathlib, sys
+sys.modules.update(dict.fromkeys(["psutil", "trimesh", "skimage", "playwright", "pytest"]))
+for path in pathlib.Path("experiments").glob("[a-z]*.py"):
+    try:
+        importlib.import_module(f"experiments.{path.stem}")
+    except SystemExit as error:
+        assert "pip install '.[experiments]'" in str(error)
+for path in pathlib.Path("examples").glob("*.py"):
+    exec("\\n".join(x for x in path.read_text().splitlines() if x.startswith(("import", "from"))))
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)

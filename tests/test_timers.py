@@ -7,7 +7,8 @@ import ptufile
 import pytest
 from timers import BIN, BINS, MARKER, PHOTON, T2, T3, write_phu, write_ptu, write_sdt
 
-from slct_jax import Capture, InputError, load, save_capture
+from slct_jax import Capture, InputError, load, load_frames, save_capture
+from slct_jax._cli.main import main
 from slct_jax._formats import time_tags
 
 IMAGE = np.random.default_rng(0).poisson(0.4, (3, 4, BINS))  # Rows run downward.
@@ -51,7 +52,7 @@ def test_an_image_sums_its_whole_frames(timer, t2, tmp_path):
     events = lines([*IMAGE, *IMAGE, *IMAGE[:2]])
     path = write_ptu(tmp_path / "a.ptu", events, timer, t2, **LINES)
     np.testing.assert_array_equal(read(path), 2 * UPRIGHT)
-    assert "left out 1 that are incomplete" in load(path, wall_size=1).notes[0]
+    assert "left out 2 line(s)" in load(path, wall_size=1).notes[0]
 
 
 @pytest.mark.parametrize("backwards", [0, 1])
@@ -123,3 +124,63 @@ def test_memory_follows_the_histograms_and_not_the_photons(tmp_path, monkeypatch
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (tmp_path / "a.ptu").stat().st_size / 5
+
+
+@pytest.mark.parametrize("t2", [False, True])
+def test_a_folder_bears_a_wandering_period_and_a_point_with_no_photon(t2, tmp_path):
+    counts = IMAGE[:, :3] * (np.arange(9) != 4).reshape(3, 3, 1)
+    for k, histogram in enumerate(counts.reshape(9, 1, BINS)):
+        period = {} if t2 else {"MeasDesc_GlobalResolution": BIN * (BINS + 0.5 + (k - 6) * 3e-4)}
+        write_ptu(tmp_path / f"p{k}.ptu", photons(histogram), t2=t2 and k != 4, **period)
+    np.testing.assert_array_equal(read(tmp_path), counts)
+    with pytest.raises(InputError, match="no photons"):
+        read(tmp_path / "p4.ptu")
+
+
+def test_frames_bear_a_wandering_period(tmp_path):
+    paths = [
+        write_ptu(
+            tmp_path / f"{k}.ptu", lines(IMAGE), **LINES, MeasDesc_GlobalResolution=BIN * bins
+        )
+        for k, bins in enumerate([BINS + 0.4999, BINS + 0.5001])
+    ]
+    frames = [frame.histograms for frame in load_frames(paths, wall_size=1)]
+    np.testing.assert_array_equal(frames, [UPRIGHT] * 2)
+
+
+def test_modules_are_channels_and_one_is_chosen_for_the_response(tmp_path, capsys):
+    bins = np.arange(400)
+    curves = [np.rint(5000 * np.exp(-(((bins - 99) / width) ** 2) / 2)) for width in (2, 5)]
+    response = str(write_sdt(tmp_path / "r.sdt", curves))
+    np.save(tmp_path / "a.npy", UPRIGHT)
+    options = {"wall_size": 1, "bin_seconds": BIN, "response": response}
+    for channel, width in enumerate((2, 5)):
+        jitter = load(tmp_path / "a.npy", channel=channel, **options).jitter_seconds
+        assert jitter == pytest.approx(2.355 * width * BIN, rel=0.1)
+    with pytest.raises(InputError, match="--channel"):
+        load(tmp_path / "a.npy", **options)
+    assert main(["info", response, f"--picture={tmp_path / 'a.png'}"]) == 0
+    assert all(
+        f"{int(curve.sum()):,} photons" in out
+        for out in [capsys.readouterr().out]
+        for curve in curves
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "channel", "count"),
+    [
+        ("two_modules.sdt", 1, "3,700,666"),
+        ("two_modules.sdt", 0, "9,223"),
+        ("two_channels.ptu", 1, "32,871"),
+    ],
+)
+def test_real_files_of_one_point_are_described(name, channel, count, data, capsys):
+    assert main(["info", str(data / "timers" / name), f"--channel={channel}"]) == 0
+    assert f"{count} photons" in capsys.readouterr().out
+
+
+def test_a_fifo_stream_is_told_how_to_be_converted(tmp_path):
+    (tmp_path / "a.spc").write_bytes(np.random.default_rng(0).bytes(4000))
+    with pytest.raises(InputError, match=r"Becker & Hickl.*\.sdt"):
+        read(tmp_path / "a.spc")

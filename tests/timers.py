@@ -71,12 +71,12 @@ def write_phu(path, curves):
 
 
 def write_sdt(path, images):
-    """One block for each (row, column, bin) image."""
+    """One block for each (row, column, bin) image, or for each module's one curve."""
     info = b"*IDENTIFICATION\r\n  ID        : SPC Setup & Data File\r\n*END\r\n\r\n"
     head, block = (np.zeros(1, kind) for kind in (sdtfile.FILE_HEADER, sdtfile.BLOCK_HEADER))
     measure = np.zeros(1, sdtfile.MEASURE_INFO)
-    measure["scan_y"], measure["scan_x"], measure["adc_re"] = images[0].shape
-    measure["tac_r"], measure["tac_g"] = 4 * BIN * images[0].shape[2], 4
+    measure["scan_y"], measure["scan_x"], measure["adc_re"] = (0, 0, *images[0].shape)[-3:]
+    measure["tac_r"], measure["tac_g"] = 4 * BIN * images[0].shape[-1], 4
     at = head.nbytes + len(info) + measure.nbytes
     fields = {"revision": 15, "info_offs": head.nbytes, "info_length": len(info)}
     fields |= {"data_block_offs": at, "no_of_data_blocks": len(images), "header_valid": 0x5555}
@@ -84,7 +84,8 @@ def write_sdt(path, images):
     for name, value in (fields | {"meas_desc_block_length": measure.nbytes}).items():
         head[name] = value
     out = head.tobytes() + info + measure.tobytes()
-    for image in images:
+    for module, image in enumerate(images):
+        block["lblock_no"] = module << 24 | 1
         block["data_offs"], block["block_length"] = len(out) + block.nbytes, 2 * image.size
         block["next_block_offs"], block["block_type"] = block["data_offs"] + 2 * image.size, 0x11
         out += block.tobytes() + image.astype("<u2").tobytes()

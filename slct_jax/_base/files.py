@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import re
 import tempfile
 import uuid
 import warnings
@@ -15,6 +16,7 @@ import h5py
 from slct_jax._base.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_OTHER_WAY = re.compile("flag (values don.t match|not the same)")
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
@@ -62,6 +64,19 @@ def writing_hdf5(path: PathLike) -> Iterator[h5py.File]:
         with h5py.File(image, "w") as file:
             yield file
         scratch.write_bytes(image.getvalue())
+
+
+def open_hdf5(path: PathLike, growing: bool = False) -> h5py.File:
+    """For reading, even if this program has it open already, or if it is `growing` in another."""
+    # HDF5 opens a file a second time only in the way that it did the first.
+    ways: list[dict[str, bool]] = [{}, {"locking": False}, {"swmr": True}, {"locking": True}]
+    for way in ways[:-1]:
+        try:
+            return h5py.File(path, "r", **way)
+        except OSError as error:
+            if not _OTHER_WAY.search(str(error)) and not (growing and "lock" in str(error)):
+                raise
+    return h5py.File(path, "r", **ways[-1])
 
 
 @contextlib.contextmanager

@@ -43,7 +43,7 @@ class Bounce(NamedTuple):
     glints: Float[np.ndarray, " glint"]
 
 
-def find_bounce(counts: Counts, step: float) -> tuple[Bounce, Counts]:
+def find_bounce(counts: Counts, step: float, may_be_empty: bool = False) -> tuple[Bounce, Counts]:
     """Each point's own measurement, and the counts without glints. `step` is a bin's path in m."""
     width = peaks.peak_width(counts, _WIDEST / step)
     glints = find_glints(counts, width)
@@ -63,7 +63,8 @@ def find_bounce(counts: Counts, step: float) -> tuple[Bounce, Counts]:
             broad = peaks.shoulder(clean, found, width)
     found = found._replace(light=found.light * counts.any(axis=1))
     seen = (found.light > 0).sum() / counts.any(axis=1).sum()
-    if broad > _BROADEST or seen < 1 - _MOST_POINTS or not _echo_height(clean, found, width):
+    echoed = may_be_empty or _echo_height(clean, found, width)
+    if broad > _BROADEST or seen < 1 - _MOST_POINTS or not echoed:
         raise InputError(
             "No direct bounce with an echo behind it was found. If time counts from the wall "
             "already, leave out --zero; if the clock runs backwards, add --reversed_time."

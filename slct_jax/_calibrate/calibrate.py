@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -33,13 +33,30 @@ from slct_jax._capture.geometry import (
     spread,
 )
 from slct_jax._capture.response import core_of
-from slct_jax._formats.assemble import assemble, summed_down
+from slct_jax._formats.assemble import assemble
+from slct_jax._formats.blocks import summed_down
 from slct_jax._formats.folder import read_histogram
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan
 
-_SHARES = (0.1, 0.3, 0.5, 0.7)  # Of a point's light, whose arrival times show the lag.
+LAG_SHARES = (0.1, 0.3, 0.5, 0.7)  # Of a point's light, whose arrival times show the lag.
 _SCANNER = ("scanner_x", "scanner_y", "scanner_z")
+
+
+class Circumstances(NamedTuple):
+    """What is known of a recording beside its counts.
+
+    Attributes:
+        runs: "x" or "y", if the scan went to and fro along that axis.
+        channel: of the timer.
+        max_side: the points a side that the capture is summed down to, if any.
+        may_be_empty: whether the scene may be, as in a video's first frame.
+    """
+
+    runs: str | None = None
+    channel: int | None = None
+    max_side: int | None = None
+    may_be_empty: bool = False
 
 
 @dataclasses.dataclass
@@ -54,6 +71,7 @@ class Work:
     read: Callable[[Scan], Capture] = lambda scan: assemble(scan, ReadOptions())  # As `raw` was.
     steps: list[Callable[[Counts], Counts]] = dataclasses.field(default_factory=list)
     max_side: int | None = None
+    lag_axis: int | None = None  # That of a serpentine's runs, if its lag was left to be found.
     changes: dict[str, Any] = dataclasses.field(default_factory=dict)
     found: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -80,7 +98,9 @@ class Work:
 
 
 @takes_options(CalibrateOptions)
-def calibrate(capture: Capture, *, runs: str | None = None, **options: Any) -> Capture:
+def calibrate(
+    capture: Capture, *, runs: str | None = None, channel: int | None = None, **options: Any
+) -> Capture:
     """Turns a raw recording into a capture whose time counts from the wall, as `load` does.
 
     What was found is in the new capture's `notes` and `calibration`, and in any result's.
@@ -88,6 +108,7 @@ def calibrate(capture: Capture, *, runs: str | None = None, **options: Any) -> C
     Args:
         capture: the timer's histograms. With `mirror_degrees`, on an even grid of any size.
         runs: "x" or "y", if the scan went to and fro along that axis and may lag.
+        channel: of the `response`, if that is a timer's file with several.
         **options: the keywords below.
 
     Raises:
@@ -100,13 +121,16 @@ def calibrate(capture: Capture, *, runs: str | None = None, **options: Any) -> C
     """
     runs = runs and check_choice("runs", runs, ("x", "y"))
     given = make_options(CalibrateOptions, options)
-    return applying(given.rig)(calibrated(check_capture(capture), given, runs)[0])
+    return applying(given.rig)(
+        calibrated(check_capture(capture), given, Circumstances(runs, channel))[0]
+    )
 
 
 def calibrated(
-    raw: Capture, options: CalibrateOptions, runs: str | None, max_side: int | None = None
+    raw: Capture, options: CalibrateOptions, known: Circumstances
 ) -> tuple[Capture, Work]:
-    """The capture, summed down to `max_side` if that is given, and the work that led to it."""
+    """The capture, and the work that led to it."""
+    runs, channel, max_side, may_be_empty = known
     _check(raw, options, runs)
     scanned = is_scanned(raw).ravel()
     counts = raw.histograms.reshape(len(scanned), -1)
@@ -119,7 +143,7 @@ def calibrated(
     if options.zero == "direct" or options.mirror_degrees:
         period = np.flatnonzero(counts.any(axis=0))[-1] + 1  # A timer may keep more, empty bins.
         work.apply(lambda values: values[:, :period])
-        work.bounce = bounce = find_bounce(work.counts, work.step)[0]
+        work.bounce = bounce = find_bounce(work.counts, work.step, may_be_empty)[0]
         if len(bounce.glints):
             work.apply(lambda values: without_glints(values, bounce.glints, bounce.width))
     if runs is not None:
@@ -127,7 +151,7 @@ def calibrated(
     if work.bounce is not None:
         _align(work, work.bounce, options)
     if options.response is not None:
-        histogram = read_histogram(options.response, raw.bin_seconds)
+        histogram = read_histogram(options.response, raw.bin_seconds, channel)
         _set_response(work, response_of_histogram(histogram, work.step), "its file")
     _even_out(work, options.gain)
     # Many files hold a scanner's position that is only a placeholder, so a lone one is not kept.
@@ -146,18 +170,6 @@ def calibrated(
     work.changes |= {"calibration": earlier | work.found, "notes": (*raw.notes, *work.notes)}
     arrays: dict[str, Any] = {"histograms": histograms, "sensor": sensor, "laser": laser}
     return dataclasses.replace(raw, **arrays, **work.changes), work
-
-
-def repeated(work: Work, raw: Capture) -> Float[np.ndarray, "*points bin"]:
-    """Another frame's histograms after the same steps."""
-    scanned, shape = is_scanned(raw).reshape(-1, 1), raw.histograms.shape[:-1]
-    counts = np.where(scanned, raw.histograms.reshape(len(scanned), -1), np.float32(0))
-    for step in work.steps:
-        counts = step(counts)
-    histograms = np.where(scanned, counts, np.nan).reshape(*shape, -1)
-    if work.max_side is None:
-        return histograms
-    return summed_down(histograms, raw.sensor, raw.laser, work.max_side)[0][0]
 
 
 def _check(raw: Capture, options: CalibrateOptions, runs: str | None) -> None:
@@ -182,7 +194,8 @@ def _remove_lag(work: Work, runs: str, lag: float | None) -> None:
         return
     shape, axis = work.raw.histograms.shape[:2], "xy".index(runs)
     if lag is None:
-        times = work.bounce.time if work.bounce else arrival_times(work.counts, _SHARES)
+        work.lag_axis = axis
+        times = work.bounce.time if work.bounce else arrival_times(work.counts, LAG_SHARES)
         lag = find_lag(np.moveaxis(times.reshape(*shape, -1), axis, 1))
     if lag:
         axes, shift = grid_axes(work.raw), np.zeros((*shape, 3))
@@ -220,7 +233,8 @@ def _align(work: Work, bounce: Bounce, options: CalibrateOptions) -> None:
     if options.response is None:
         _set_response(work, response_of_bounce(work.counts, bounce, work.step), "the bounce")
     start, bins = kept_bins(work.counts, bounce)
-    work.apply(lambda values: aligned(values, bounce.time, start, bins))
+    work.bounce, first = bounce, start
+    work.apply(lambda values: aligned(values, (work.bounce or bounce).time, first, bins))
     if (tail := find_tail(work.counts)) is not None:
         work.apply(tail.removed)
         start += tail.first
@@ -228,7 +242,7 @@ def _align(work: Work, bounce: Bounce, options: CalibrateOptions) -> None:
             "The bounce's tail reaches into the echo; it was fitted at each point, and taken off."
         )
         work.report(note, bounce_tail_seconds=start * work.raw.bin_seconds)
-    work.bounce, work.changes["start_seconds"] = bounce, start * work.raw.bin_seconds
+    work.changes["start_seconds"] = start * work.raw.bin_seconds
 
 
 def _find_wall(work: Work, path: Float[np.ndarray, " point"], degrees: tuple[float, float]) -> None:
@@ -239,7 +253,7 @@ def _find_wall(work: Work, path: Float[np.ndarray, " point"], degrees: tuple[flo
     work.changes["full_axes"] = None
     (width, height, _), delay = np.ptp(wall.points, axis=0), wall.delay / LIGHT_SPEED
     work.report(
-        f"Found a wall of {width:.3f} m x {height:.3f} m (± {wall.size_error:.2%}), "
+        f"Found a wall of {width:.3f} m x {height:.3f} m (± {100 * wall.size_error:.2g} %), "
         f"{wall.scanner[2]:.3f} m from the mirror, and a delay of {delay * 1e12:.0f} ps; the fit's "
         f"residual is {wall.residual * 1e3:.2g} mm of path.",
         **dict(zip(_SCANNER, wall.scanner, strict=True)),

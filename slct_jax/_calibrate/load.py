@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from slct_jax._base.errors import InputError
+from slct_jax._base.errors import InputError, warn
 from slct_jax._base.files import PathLike, refusing_damage
 from slct_jax._base.options import make_options, takes_options
 from slct_jax._calibrate.bounce import plainly_wanders
-from slct_jax._calibrate.calibrate import Work, calibrated
+from slct_jax._calibrate.calibrate import Circumstances, Work, calibrated
 from slct_jax._calibrate.options import CalibrateOptions
 from slct_jax._calibrate.peaks import some
 from slct_jax._calibrate.rig import applying
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import LIGHT_SPEED, range_step
-from slct_jax._formats.assemble import assemble, side_for
+from slct_jax._formats.assemble import assemble
+from slct_jax._formats.blocks import side_for
 from slct_jax._formats.options import ReadOptions
-from slct_jax._formats.read import open_scan
+from slct_jax._formats.read import is_timed, open_scan
 from slct_jax._formats.scan import Scan
 
 _ZERO_ASSUMED = "Assumed that bin 0 is at the wall."
@@ -47,9 +48,19 @@ def load_with_work(path: PathLike, options: dict[str, Any]) -> tuple[Capture, Wo
     """The capture, and the work of its calibration."""
     reading, calibrating = split_options(options)
     with_rig = applying(calibrating.rig)
-    with refusing_damage(path), open_scan(path, reading) as scan:
+    with refusing_damage(path), open_scan(path, for_file(path, reading, calibrating)) as scan:
         capture, work = from_scan(scan, reading, calibrating)
-        return with_rig(capture), work
+        capture = with_rig(capture)
+    for text in scan.warnings:
+        warn(text)
+    return capture, work
+
+
+def for_file(path: PathLike, reading: ReadOptions, calibrating: CalibrateOptions) -> ReadOptions:
+    """Without a channel that only the response's file has."""
+    response = calibrating.response
+    only = response is not None and is_timed(response) and not is_timed(path)
+    return reading._replace(channel=None) if only else reading
 
 
 def split_options(options: dict[str, Any]) -> tuple[ReadOptions, CalibrateOptions]:
@@ -71,9 +82,12 @@ def split_options(options: dict[str, Any]) -> tuple[ReadOptions, CalibrateOption
     return reading, calibrating
 
 
-def from_scan(scan: Scan, reading: ReadOptions, options: CalibrateOptions) -> tuple[Capture, Work]:
+def from_scan(
+    scan: Scan, reading: ReadOptions, options: CalibrateOptions, may_be_empty: bool = False
+) -> tuple[Capture, Work]:
     """Reads and calibrates a scan. Its points are summed and its bins cut only once aligned."""
     unknown = scan.raw and reading.start_seconds is None and not _aligns(options)
+    known = Circumstances(_runs(scan, reading), reading.channel, None, may_be_empty)
 
     def as_given(frame: Scan) -> Capture:
         return assemble(frame, reading)
@@ -89,13 +103,16 @@ def from_scan(scan: Scan, reading: ReadOptions, options: CalibrateOptions) -> tu
             unknown and not options.zero and plainly_wanders(np.nan_to_num(some(counts)), step)
         ):
             raw = dataclasses.replace(raw, notes=raw.notes + (_ZERO_ASSUMED,) * unknown)
-            capture, work = calibrated(raw, options, _runs(scan, reading))
+            capture, work = calibrated(raw, options, known)
             return capture, dataclasses.replace(work, read=as_given)
         scan = dataclasses.replace(scan, notes=(*scan.notes, _ZERO_TAKEN))
         options = options._replace(zero="direct")
     raw = whole(scan)
+    if options.mirror_degrees is not None:
+        x, y = options.mirror_degrees * scan.inset[:: -1 if reading.transpose else 1]
+        options = options._replace(mirror_degrees=(x, y))
     side = None if scan.listed else side_for(raw.histograms.shape[:-1], reading.max_side)
-    capture, work = calibrated(raw, options, _runs(scan, reading), side)
+    capture, work = calibrated(raw, options, known._replace(max_side=side))
     kept = capture.histograms[..., : reading.max_bins or scan.max_bins]
     return dataclasses.replace(capture, histograms=kept), dataclasses.replace(work, read=whole)
 

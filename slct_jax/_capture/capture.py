@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 MIN_BINS = 8  # Fewer cannot be filtered along time.
 MAX_BINS = 65_536  # More than any timer gives; a longer axis is probably not time.
 MAX_SAMPLES = 2**31  # The most values that a capture may hold.
+_MOST_SUMMING, _MOST_POINTS = 16, 2**26  # Beyond these, merely reading a file would take hours.
 _SAME_LINE = 2e-4  # Share of the wall within which points are in one row: above their rounding.
 
 
@@ -179,12 +180,13 @@ def check_capture(capture: object) -> Capture:
     return capture
 
 
-def check_size(points: int, bins: int) -> None:
-    """Refuses a declared size before anything is allocated for it."""
-    if bins > MAX_BINS or points * bins > MAX_SAMPLES:
+def check_size(points: int, bins: int, summed: bool = True) -> None:
+    """Refuses a size before anything is allocated. It may be larger until it is `summed`."""
+    most = MAX_SAMPLES * (1 if summed else _MOST_SUMMING)
+    if bins > MAX_BINS or points * bins > most or points > _MOST_POINTS:
         raise InputError(
             f"{points:,} histograms of {bins:,} bins exceed the limit of {MAX_BINS:,} bins and "
-            f"{MAX_SAMPLES:,} values; check the time axis, or crop the capture."
+            f"{MAX_SAMPLES:,} values; check the time axis, or give --max_side or --max_bins."
         )
 
 

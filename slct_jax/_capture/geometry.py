@@ -108,7 +108,7 @@ def spread(points: Float[np.ndarray, "*points 3"]) -> float:
 
 
 def aperture(capture: CaptureLike) -> float:
-    """The range of angles from which a scene is seen, over that of a confocal scan of the same wall.
+    """The range of angles from which a scene is seen, over that of a confocal scan.
 
     A pair sees the scene about as its middle would. So this is a half with one fixed spot.
     """

@@ -23,8 +23,10 @@ from slct_jax._cli.inputs import (
     read_capture,
     set_truth_aside,
 )
+from slct_jax._cli.point import describe_point, single_histograms
 from slct_jax._cli.terminal import describe_bins, printable, report_read, say
-from slct_jax._formats.bare import NoWallError
+from slct_jax._formats.bare import NoWallError, OnePointError
+from slct_jax._formats.channels import ChannelError
 from slct_jax._formats.save import save_capture
 from slct_jax._photons.histograms import clean_histograms
 
@@ -35,7 +37,13 @@ def _info(files: list[str], values: dict[str, Any]) -> int:
         from slct_jax._base.plotting import check_picture_name
 
         check_picture_name(check_output(picture, inputs_of(files, values)))
-    capture, work = _read_for_info(name, values)
+    try:
+        capture, work = _read_for_info(name, values)
+    except (OnePointError, ChannelError):
+        if not (recordings := single_histograms(name, loading_keywords(values))):
+            raise
+        describe_point(name, recordings, picture)
+        return 0
     points = np.concatenate([capture.sensor.reshape(-1, 3), capture.laser.reshape(-1, 3)])
     low, high, ranges = points.min(axis=0), points.max(axis=0), bin_ranges(capture)
     measured = capture.histograms[is_scanned(capture)]

@@ -75,7 +75,8 @@ def report_read(name: object, capture: Capture) -> None:
     """What was read and assumed."""
     say("read", f"{name}: {capture.source}; {capture.layout}; {describe_bins(capture)}")
     for note in capture.notes:
-        say("note", note)
+        if note not in SHOWN:
+            say("note", note)
 
 
 def report_result(result: "Result", capture: Capture) -> None:

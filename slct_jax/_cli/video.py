@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from slct_jax._base.errors import InputError
-from slct_jax._base.files import check_output, replacing
+from slct_jax._base.files import PathLike, check_output, replacing
 from slct_jax._calibrate.frames import FrameReader
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.options import Options
@@ -23,6 +23,7 @@ from slct_jax._cli.inputs import inputs_of, loading_keywords, outputs
 from slct_jax._cli.runtime import start_jax
 from slct_jax._cli.terminal import complain, counter, report_read, say
 from slct_jax._cli.watch import frames_as_they_come, in_order
+from slct_jax._formats.folder import in_number_order
 from slct_jax._video.options import NO_SHAPE, OPTIONS
 
 if TYPE_CHECKING:
@@ -41,7 +42,10 @@ def _video(files: list[str], values: dict[str, Any]) -> int:
     if folder is not None and values["follow"]:
         captures = frames_as_they_come(folder, own, reader)
     else:
-        captures = _skipping_damage(in_order(folder, own) if folder else files, reader)
+        paths = in_order(folder, own) if folder else in_number_order(files)
+        if not folder and paths != files:
+            say("note", f"The files are played in the order of their numbers, from {paths[0]}.")
+        captures = _skipping_damage(paths, reader)
     start_jax()
     import slct_jax
 
@@ -106,7 +110,7 @@ def _stopping_gently() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _skipping_damage(paths: Iterable[str | Path], reader: FrameReader) -> Iterator[Capture]:
+def _skipping_damage(paths: Iterable[PathLike], reader: FrameReader) -> Iterator[Capture]:
     """After a good frame, a bad file is only an empty frame."""
     last = None
     for path in paths:

@@ -79,7 +79,10 @@ def measure_noise(data: Measurement, mean: _Histograms, groups: int = 1) -> Nois
     variance += (constants.ROOM_DOUBT * data.room) ** 2
     weight = data.measured * jax.lax.rsqrt(variance)
     residual = weight * (data.counts - mean)
-    bins, modes = jnp.maximum(data.measured.sum(axis=1).mean(), 1), jnp.sum(data.modes**2)
+    bins, modes = (
+        jnp.maximum(data.measured.sum(axis=1, dtype=mean.dtype).mean(), 1),
+        jnp.sum(data.modes**2),
+    )
     whole, smooth = (_power(part) / bins for part in (residual, matmul(data.modes, residual)))
     rough = jnp.maximum((whole - smooth) / (len(mean) - modes), 1)
     return Noise(

@@ -185,7 +185,11 @@ def linearise(
             return optical_column(name)[None]
         # A point's own correction changes its own histogram alone, so one pass gives them all.
         value = corrections[name]
-        changes = jnp.eye(len(value)) if FIELDS[name].shape else jnp.ones_like(value)[None]
+        changes = (
+            jnp.eye(len(value), dtype=value.dtype)
+            if FIELDS[name].shape
+            else jnp.ones_like(value)[None]
+        )
         return jax.vmap(lambda d: _along(lambda v: mean({name: v}), value, d))(changes)
 
     predicted = mean({})

@@ -3,26 +3,24 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from slct_jax._base.errors import InputError, check_number
 from slct_jax._capture.capture import MIN_BINS, Capture, check_size
-from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, moving, spread
+from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, moving
+from slct_jax._formats.blocks import block_sizes, block_sum, side_for, summing_notes
 from slct_jax._formats.options import ReadOptions
-from slct_jax._formats.scan import Points, Scan
+from slct_jax._formats.scan import Scan
 
 _SLAB_VALUES = 2**23  # Read at a time: quick, and small beside the capture.
-# Grids finer than _LARGE_SIDE are summed down to _WORKING_SIDE unless the user says otherwise.
-_LARGE_SIDE, _WORKING_SIDE = 256, 64
 
 
 def assemble(scan: Scan, options: ReadOptions) -> Capture:
     """The capture that a scan describes."""
     *shape, bins = scan.data.shape
-    check_size(math.prod(shape), bins)
+    check_size(math.prod(shape), bins, summed=False)
     scan = _overridden(scan, options)
     check_number("The bin width", scan.step, strict=True)
     notes = list(scan.notes)
@@ -54,10 +52,11 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
         bins = limit
 
     side = None if scan.listed else side_for(shape, options.max_side)
-    block = _block_sizes(shape, sensor, laser, side)
+    block = block_sizes(shape, sensor, laser, side)
+    check_size(math.prod(n // b for n, b in zip(shape, block, strict=True)), bins)
     histograms = _read(scan, shift, block, bins)
-    sensor, laser = (_block_sum(points, block) / math.prod(block) for points in (sensor, laser))
-    notes += _summing_notes(block, histograms.shape)
+    sensor, laser = (block_sum(points, block) / math.prod(block) for points in (sensor, laser))
+    notes += summing_notes(block, histograms.shape)
     calibration = dict(scan.calibration)
     if scan.scanner is not None and scan.scanner[2] > SAME_POINT:
         calibration |= {f"scanner_{k}": float(v) for k, v in zip("xyz", scan.scanner, strict=True)}
@@ -76,27 +75,6 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
     )
 
 
-def side_for(shape: Sequence[int], max_side: int | None) -> int | None:
-    """The points a side that a grid is summed down to, or None to leave it."""
-    return max_side or (_WORKING_SIDE if max(shape) > _LARGE_SIDE else None)
-
-
-def summed_down(
-    histograms: Float[np.ndarray, "*points bin"], sensor: Points, laser: Points, side: int
-) -> tuple[list[np.ndarray], list[str]]:
-    """The three arrays after blocks of neighbours are summed, and a note if any were."""
-    block = _block_sizes(histograms.shape[:-1], sensor, laser, side)
-    ends = [_block_sum(points, block) / math.prod(block) for points in (sensor, laser)]
-    histograms = _block_sum(histograms, block)
-    return [histograms, *ends], _summing_notes(block, histograms.shape)
-
-
-def _summing_notes(block: list[int], shape: tuple[int, ...]) -> list[str]:
-    blocks, size = (" x ".join(map(str, sides)) for sides in (block, shape[:-1]))
-    note = f"Summed blocks of {blocks} points down to {size}; max_side chooses."
-    return [note] * (max(block) > 1)
-
-
 def _overridden(scan: Scan, options: ReadOptions) -> Scan:
     """The scan with the user's geometry in place of the file's."""
     turn = np.eye(3)[[1, 0, 2]] if options.transpose else np.eye(3)
@@ -104,12 +82,16 @@ def _overridden(scan: Scan, options: ReadOptions) -> Scan:
     scanned = scan.sensor if scan.laser is None else moving(scan.sensor, scan.laser)
     if options.wall_size is not None:
         sides, found = np.ravel(options.wall_size), np.ptp(scanned.reshape(-1, 3) @ turn, axis=0)
+        found = found[:2] / np.abs(scan.inset @ turn[:2, :2])
         turn[:, :2] *= sides / np.maximum(found[: len(sides)], 1e-12)
     sensor, laser = scan.sensor @ turn, None if scan.laser is None else scan.laser @ turn
     if options.laser_spot is not None:
         sensor, laser = scanned @ turn, np.array([*options.laser_spot, 0.0])
     step = options.bin_seconds * LIGHT_SPEED if options.bin_seconds else scan.step
     given = [k for k, v in options._asdict().items() if v != ReadOptions._field_defaults[k]]
+    old = {"bin_seconds": scan.step / LIGHT_SPEED, "start_seconds": scan.start / LIGHT_SPEED}
+    old |= {"wall_size": float(np.ptp(scanned[..., 0]))}
+    given = [f"{name} (it was {old[name]:.4g})" if name in old else name for name in given]
     note = f"Given by you, in place of the above and the file: {', '.join(given)}."
     notes = (*scan.notes, note) if given and not scan.raw else scan.notes
     axes = scan.full_axes
@@ -120,28 +102,6 @@ def _overridden(scan: Scan, options: ReadOptions) -> Scan:
     return dataclasses.replace(
         scan, scanner=scanner, sensor=sensor, laser=laser, step=step, full_axes=axes, notes=notes
     )
-
-
-def _block_sizes(
-    shape: Sequence[int], sensor: Points, laser: Points, side: int | None
-) -> list[int]:
-    """How many neighbours to sum along each axis. Only the two axes of a grid are summed."""
-    sides = [n for n in shape if n > 1]
-    fixed = min(spread(sensor), spread(laser)) < SAME_POINT
-    is_grid = len(sides) == 2 and (fixed or np.abs(sensor - laser).max() < SAME_POINT)
-    if not is_grid or side is None:
-        return [1] * len(shape)
-    return [math.ceil(n / side) for n in shape]
-
-
-def _block_sum(values: np.ndarray, block: list[int]) -> np.ndarray:
-    """Sums blocks over the leading axes; points beyond the last whole block are dropped."""
-    for axis, size in enumerate(block):
-        if size > 1:
-            values = np.moveaxis(values, axis, 0)
-            end = len(values) // size * size
-            values = np.moveaxis(np.asarray(sum(values[k:end:size] for k in range(size))), 0, axis)
-    return values
 
 
 def _read(
@@ -171,10 +131,10 @@ def _read(
         summed = (slice(s.start // b, s.stop // b) for s, b in zip(where, block, strict=True))
         target = out[tuple(summed)]
         if shift is None:
-            target[..., time] += _block_sum(values, block)
+            target[..., time] += block_sum(values, block)
         else:
             begin, moved = _shifted(values, shift[tuple(where)] - time.start, bins)
-            target[..., begin : begin + moved.shape[-1]] += _block_sum(moved, block)
+            target[..., begin : begin + moved.shape[-1]] += block_sum(moved, block)
     return out
 
 

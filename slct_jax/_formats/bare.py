@@ -6,19 +6,25 @@ import numpy as np
 
 from slct_jax._base.errors import InputError, check_count, check_number
 from slct_jax._capture.capture import MIN_BINS
-from slct_jax._capture.geometry import LIGHT_SPEED
+from slct_jax._capture.geometry import LIGHT_SPEED, wall_grid
+from slct_jax._formats.blocks import block_sum, summing_notes
 from slct_jax._formats.container import Container, Variable, in_memory
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.points import read_points
-from slct_jax._formats.scan import Scan, even_wall
+from slct_jax._formats.scan import Points, Scan, even_wall, shaped
 from slct_jax._formats.text import is_ruler
 
 _CLEARLY_LARGEST = 8  # Times any other array. Positions and delays beside the counts are smaller.
+_SAME_BINS = 0.005  # A bin width that is typed to three digits is as close as this.
 _COLOURS, _LEAST_COLOURED = 3, 16  # Beside axes this long, one of 3 is colour and not a wall.
 
 
 class NoWallError(InputError):
     """Only the wall's size is missing, which a first look can do without."""
+
+
+class OnePointError(InputError):
+    """A timer's file holds one histogram, which can be described but is no scan."""
 
 
 def read_bare(file: Container, options: ReadOptions) -> Scan:
@@ -27,9 +33,17 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
         raise InputError("This is a result, not a capture; use `slct export` or load_result.")
     timer = file.recording
     if timer and len(timer.counts) == timer.counts[..., 0].size == 1:
-        raise InputError("It holds one point; give its folder, or --grid for a stream of frames.")
+        raise OnePointError(
+            "It holds one point; give its folder, or --grid for a stream of frames."
+        )
     data, notes = _chosen(file, options.variable), list(timer.notes if timer else ())
     seconds = options.bin_seconds or (timer.bin_seconds if timer else None)
+    warnings = list(timer.warnings if timer else ())
+    if timer and seconds and abs(seconds / timer.bin_seconds - 1) > _SAME_BINS:
+        warnings.append(
+            f"The timer states bins of {timer.bin_seconds * 1e12:.4g} ps, and --bin_ps relabels "
+            f"them, so every distance is {seconds / timer.bin_seconds:.3g} times the timer's."
+        )
     if seconds is None and file.has("timeRes"):
         seconds = file.number("timeRes")
         notes.append("Took `timeRes` as seconds per bin.")
@@ -52,8 +66,17 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
         data = data.reversed_last()
 
     is_image = timer is not None and len(data.shape) == 3
-    serpentine = options.serpentine or bool(timer and timer.serpentine)
-    if sensor is None:
+    summed, inset = timer and timer.summed, np.ones(2)
+    serpentine = not summed and (options.serpentine or bool(timer and timer.serpentine))
+    if summed:
+        notes += summing_notes(summed[1], data.shape)
+        if sensor is None:
+            sensor = wall_grid(1.0, summed[0])[..., [1, 0, 2]] * [1, -1, 1]
+            inset = np.ptp(block_sum(sensor, summed[1]), axis=(0, 1))[:2] / math.prod(summed[1])
+        sensor, laser = (
+            None if ends is None else _block_means(ends, *summed) for ends in (sensor, laser)
+        )
+    elif sensor is None:
         data = _as_grid(data, notes) if len(data.shape) == 2 else data
         sensor = even_wall(data, 1.0)  # Scaled to the user's size with the other overrides.
         sensor = sensor[..., [1, 0, 2]] * [1, -1, 1] if is_image else sensor
@@ -63,6 +86,7 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
         data = data.in_rows_of(sensor.shape[1])
     elif options.serpentine and sensor.ndim == 2:
         raise InputError("--points gives the order of the scan already; leave out --serpentine.")
+    assert sensor is not None
     data = data.serpentine() if serpentine else data
     assumed = ["confocal"] * (options.laser_spot is None and laser is None)
     assumed += ["a flat, centred wall"] * (options.points is None)
@@ -75,8 +99,14 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
         step=check_number("bin_seconds", seconds, strict=True) * LIGHT_SPEED,
         raw=True,
         runs=("x" if is_image else "y") if serpentine and not options.points else None,
-        notes=(*notes, *[f"Assumed: {'; '.join(assumed)}."] * bool(assumed)),
+        inset=inset,
+        warnings=tuple(warnings),
+        notes=(*notes, *warnings, *[f"Assumed: {'; '.join(assumed)}."] * bool(assumed)),
     )
+
+
+def _block_means(points: Points, shape: tuple[int, int], block: tuple[int, ...]) -> Points:
+    return block_sum(shaped("points", points, shape), block) / math.prod(block)
 
 
 def _chosen(file: Container, name: str | None) -> Variable:

@@ -17,10 +17,11 @@ import h5py
 import numpy as np
 
 from slct_jax._base.errors import InputError
+from slct_jax._base.files import open_hdf5
 from slct_jax._formats.matlab5 import MAX_WHOLE, dense, read_matlab5
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.text import is_text, read_table
-from slct_jax._formats.timers import Recording, is_timer_file, read_recordings
+from slct_jax._formats.timers import UNREAD, Recording, is_timer_file, read_recordings
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAX_SMALL = 2**26  # The most values of geometry, or of a cell, that are read in one piece.
@@ -170,10 +171,12 @@ def open_container(path: Path, options: ReadOptions | None = None) -> Iterator[C
     if is_timer_file(head):
         (recording,) = read_recordings(path, options, apart=False)
         yield timer_container(path, recording)
+    elif path.suffix.lower() in UNREAD and not is_text(head):
+        raise InputError(f"This is {UNREAD[path.suffix.lower()]}.")
     elif (options.channel, options.grid, options.dwell_us) != (None, None, None):
         raise InputError("--channel, --grid and --dwell_us are for a timer's file; leave them out.")
     elif _HDF5 in (head[:8], head[512:]):
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             matlab = head.startswith(b"MATLAB")
             yield Container(path, dict(_hdf5_variables(file, matlab)), file.attrs, matlab)
     elif head[126:128] in (b"IM", b"MI") and (

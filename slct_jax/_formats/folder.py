@@ -2,6 +2,7 @@
 
 import collections
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,15 @@ import numpy as np
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import PathLike, refusing_damage
 from slct_jax._capture.capture import MIN_BINS, check_size
+from slct_jax._formats.channels import several_channels
 from slct_jax._formats.container import Container, in_memory, open_container
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.text import is_ruler
-from slct_jax._formats.timers import Recording
+from slct_jax._formats.timers import Recording, is_timer_path, keeping_bins, same_period
 
+_SAME_END = (
+    0.1  # Two files have the same bin width if their records end within this share of a bin.
+)
 _NUMBERS = re.compile(r"\d+")
 
 
@@ -39,26 +44,67 @@ def read_folder(folder: Path, options: ReadOptions) -> Container:
         raise InputError(f"A file is missing after {after}; add it, filled with NaN if need be.")
     first, recording = _histogram(paths[0], options)
     check_size(len(paths), len(first))
-    rows = [first]
+    rows, lit = [first], {recording.channel} if recording and first.any() else set()
+    if recording:
+        options = keeping_bins(options, recording.source, recording.bin_seconds)
     for path in paths[1:]:
         row, own = _histogram(path, options)
         rows.append(row)
-        if len(row) != len(first) or (own and recording and own[1] != recording[1]):
-            lengths = f"{len(row)} bins, and {paths[0].name} {len(first)}"
-            raise InputError(f"{path.name} has {lengths}; give every point the same bins.")
+        fits = len(row) == len(first)
+        if own and recording:
+            lit |= {own.channel} if row.any() else set()
+            width = abs(own.bin_seconds / recording.bin_seconds - 1)
+            fits = same_period(len(row), len(first)) and width * len(row) < _SAME_END
+        if not fits:
+            raise InputError(
+                f"{path.name} has {_bins(row, own)}, and {paths[0].name} "
+                f"{_bins(first, recording)}; give every point the same bins."
+            )
+    if len(lit) > 1:
+        raise several_channels(sorted(channel or 0 for channel in lit))
+    bins = int(np.median([len(row) for row in rows]))
+    rows = [np.pad(row[:bins], (0, max(bins - len(row), 0))) for row in rows]
     name, table = f"{paths[0].name} to {paths[-1].name}", np.stack(rows)
     recording = recording and recording._replace(counts=table)
     return Container(folder, {name: in_memory(name, table)}, {"time_axis": 1}, False, recording)
 
 
-def read_histogram(path: PathLike, bin_seconds: float) -> np.ndarray:
-    """A file's one histogram. It has these bins already, unless a timer's file says otherwise."""
-    counts, recording = _histogram(Path(path), ReadOptions())
+def read_histogram(path: PathLike, bin_seconds: float, channel: int | None) -> np.ndarray:
+    """A file's one histogram. It has these bins already, unless a timer's file says otherwise.
+
+    The `channel` is that of the capture. A file that has no photons on it may hold one other.
+    """
+    with refusing_damage(path):
+        timed = is_timer_path(Path(path))
+    options = ReadOptions(bin_seconds=bin_seconds, channel=channel if timed else None)
+    try:
+        counts, recording = _histogram(Path(path), options)
+    except InputError:
+        counts = np.zeros(0)
+        if options.channel is None:
+            raise
+    if not counts.any():
+        counts, recording = _histogram(Path(path), options._replace(channel=None))
     if recording is None:
         return counts
     edges = np.arange(len(counts) + 1) * recording.bin_seconds
     wanted = np.arange(0, edges[-1] * (1 + 1e-9), bin_seconds)
     return np.diff(np.interp(wanted, edges, np.append(0, np.cumsum(counts, dtype=float))))
+
+
+def in_number_order(paths: Sequence[PathLike]) -> list[PathLike]:
+    """Sorted by their numbers, if they differ only in those and do not run backwards."""
+    numbers = [[int(digits) for digits in _NUMBERS.findall(str(path))] for path in paths]
+    alike = len({tuple(_NUMBERS.split(str(path))) for path in paths}) == 1
+    if not alike or len({*map(str, paths)}) < len(paths) or numbers == sorted(numbers)[::-1]:
+        return list(paths)
+    return [paths[k] for k in sorted(range(len(paths)), key=numbers.__getitem__)]
+
+
+def _bins(counts: np.ndarray, recording: Recording | None) -> str:
+    return f"{len(counts)} bins" + (
+        f" of {recording.bin_seconds * 1e12:.6g} ps" if recording else ""
+    )
 
 
 def _numbers(path: Path) -> list[int]:
@@ -73,7 +119,11 @@ def _histogram(path: Path, options: ReadOptions) -> tuple[np.ndarray, Recording 
             if max(variable.shape, default=0) >= MIN_BINS:
                 values = file.array(name)
                 values = np.moveaxis(values, int(np.argmax(values.shape)), -1)
-                runs += [run for run in values.reshape(-1, values.shape[-1]) if not is_ruler(run)]
+                runs += [
+                    run
+                    for run in values.reshape(-1, values.shape[-1])
+                    if file.recording or not is_ruler(run)
+                ]
         if len(runs) != 1:
             raise InputError(f"It holds {len(runs)} runs of counts; keep one in each file.")
         return runs[0].astype(np.float32), file.recording

@@ -12,15 +12,13 @@ from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.points import read_points
 from slct_jax._formats.read import known_scan, open_scan
 from slct_jax._formats.scan import Scan
-from slct_jax._formats.timers import is_timer_file, read_recordings
+from slct_jax._formats.timers import is_timer_path, read_recordings
 
 
 def scans_in(path: PathLike, options: ReadOptions) -> Iterator[Scan]:
     """Each frame's scan, which can be read until the next is asked for. A still has one."""
     if Path(path).is_file():
-        with Path(path).open("rb") as stream:
-            head = stream.read(520)
-        if is_timer_file(head):
+        if is_timer_path(Path(path)):
             for recording in read_recordings(Path(path), options, apart=True):
                 yield read_bare(timer_container(Path(path), recording), options)
             return

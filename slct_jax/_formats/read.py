@@ -11,6 +11,7 @@ from slct_jax._formats.container import Container, open_container
 from slct_jax._formats.folder import numbered_files, read_folder
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan
+from slct_jax._formats.timers import is_timer_path
 
 # In order: formats share variable names, so the more specific set of names comes first.
 _READERS: tuple[Callable[[Container, ReadOptions], Scan | None], ...] = (
@@ -35,7 +36,7 @@ def open_scan(path: PathLike, options: ReadOptions) -> Iterator[Scan]:
     path = Path(path)
     if path.is_dir():
         if not (path / "sub_Sig.mat").is_file():
-            yield bare.read_bare(read_folder(path, options), options)
+            yield bare.read_bare(_lit(read_folder(path, options), options), options)
             return
         path = path / "sub_Sig.mat"
     if path.exists() and not path.is_file():
@@ -52,7 +53,7 @@ def open_scan(path: PathLike, options: ReadOptions) -> Iterator[Scan]:
             with open_scan(path.parent, options) as scan:
                 yield scan
             return
-        yield known_scan(file, options) or bare.read_bare(file, options)
+        yield known_scan(file, options) or bare.read_bare(_lit(file, options), options)
 
 
 def known_scan(file: Container, options: ReadOptions) -> Scan | None:
@@ -62,11 +63,26 @@ def known_scan(file: Container, options: ReadOptions) -> Scan | None:
     return known and _with_own_layout(known, options)
 
 
+def is_timed(path: PathLike) -> bool:
+    """Whether this is a timer's file, or a folder of them."""
+    return any(
+        map(is_timer_path, numbered_files(Path(path))[:1] if Path(path).is_dir() else [Path(path)])
+    )
+
+
 def files_of(path: PathLike) -> list[Path]:
     """Every file that reading `path` may open, so that no output replaces one."""
     folder = Path(path) if Path(path).is_dir() else Path(path).parent
     points = numbered_files(folder) if Path(path).is_dir() else []
     return [Path(path), *points, *(folder / f"{name}.mat" for name in (*socr.MEMBERS, "tof"))]
+
+
+def _lit(file: Container, options: ReadOptions) -> Container:
+    if file.recording is None or file.recording.counts.any():
+        return file
+    if options.channel is not None:
+        raise InputError(f"Channel {options.channel} holds no photons; they count from 0.")
+    raise InputError("The timer recorded no photons; check the detector, and record it again.")
 
 
 def _with_own_layout(scan: Scan, options: ReadOptions) -> Scan:

@@ -37,7 +37,9 @@ class Scan:
         runs: the axis along which the scan went to and fro, if it did.
         scanner: where the laser stands, if the file gives it.
         response: as in a `Capture`; likewise `calibration`.
+        inset: the shares of the wall's width and height that the points span, once summed.
         notes: every assumption.
+        warnings: those of the notes that are doubtful.
     """
 
     source: str
@@ -57,13 +59,15 @@ class Scan:
     scanner: Float[np.ndarray, " 3"] | None = None
     response: Float[np.ndarray, " lag"] | None = None
     calibration: dict[str, float] = dataclasses.field(default_factory=dict)
+    inset: Float[np.ndarray, " 2"] = dataclasses.field(default_factory=lambda: np.ones(2))
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def even_wall(data: Variable, size: float | tuple[float, float]) -> Points:
     """An even, centred grid for (x, y, time) data; `size` is the full width in metres."""
     rows, columns, bins = data.with_axes(3).shape
-    check_size(rows * columns, bins)
+    check_size(rows * columns, bins, summed=False)
     return wall_grid(size, (rows, columns))
 
 

@@ -1,6 +1,5 @@
-"""Sorts a PicoQuant timer's tags into histograms, a piece of the file at a time."""
+"""Decodes a PicoQuant timer's tags, a piece of the file at a time."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,11 +8,14 @@ import numpy as np
 from jaxtyping import Int, UInt32
 
 from slct_jax._base.errors import InputError
+from slct_jax._capture.capture import MAX_BINS
+from slct_jax._formats.channels import is_crosstalk, several_channels
+from slct_jax._formats.options import ReadOptions
 
 _PIECE = 2**18  # Records, which then stay in the processor's cache.
 _PICOHARP_T2, _SYNC_BITS = 0x00010203, 0x40  # Every other T2 timer marks a sync in its top 7 bits.
-_MOST_T2_BINS = 8192  # T2 has no bins of its own, and its ticks are far finer than any jitter.
-_STRAY = 0.01  # Of the photons. Another channel with fewer than this is crosstalk.
+_USUAL_T2_BINS = 8192  # T2 has no bins of its own, and its ticks are far finer than any jitter.
+_INPUTS = 4  # For markers.
 
 
 class Piece(NamedTuple):
@@ -23,21 +25,33 @@ class Piece(NamedTuple):
         time: of each record, less `offset`.
         offset: see `time`.
         column: 1 + a photon's bin; 0 for any other record.
-        markers: the time and the bits of each marker.
     """
 
     time: Int[np.ndarray, " record"]
     offset: int
     column: Int[np.ndarray, " record"]
-    markers: list[tuple[int, int]]
+
+
+class Markers(NamedTuple):
+    """A file's markers, by the number of their input, which counts from 1.
+
+    Attributes:
+        times: when they came.
+        dark: for how long no photon had come by then.
+        end: the time of the file's last record.
+    """
+
+    times: dict[int, Int[np.ndarray, " marker"]]
+    dark: dict[int, Int[np.ndarray, " marker"]]
+    end: int
 
 
 class Tags:
     """An open .ptu file, and one of its channels."""
 
-    def __init__(self, file: Any, channel: int | None) -> None:
-        """`file` is a `ptufile.PtuFile`. With no `channel`, only one may hold photons."""
-        self.file, self.channel, self.is_chosen = file, channel, channel is not None
+    def __init__(self, file: Any, options: ReadOptions) -> None:
+        """`file` is a `ptufile.PtuFile`. If no channel is chosen, only one may hold photons."""
+        self.file, self.channel, self.is_chosen = file, options.channel, options.channel is not None
         stored = (file.filehandle.seek(0, 2) - file.record_offset) // 4
         declared = int(file.tags.get("TTResult_NumberOfRecords", 0))
         self.records = min(declared, stored) if declared > 0 else stored
@@ -46,40 +60,63 @@ class Tags:
             self.bin_seconds = file.tcspc_resolution
             most = 4096 if file.record_type.name == "PicoHarpT3" else 32768
             self.bins = min(round(file.global_resolution / self.bin_seconds), most)
-        else:
-            self.period = self._sync_period()
-            self.ticks = math.ceil(self.period / _MOST_T2_BINS)
-            self.bin_seconds = self.ticks * file.global_resolution
-            self.bins = round(self.period / self.ticks)
+            return
+        self.period, tick = self._sync_period(), file.global_resolution
+        self.bin_seconds = options.bin_seconds or math.ceil(self.period / _USUAL_T2_BINS) * tick
+        self.ticks = round(self.bin_seconds / tick, 6)
+        if self.ticks < 1:
+            raise InputError(f"Its clock ticks every {tick * 1e12:g} ps; give --bin_ps no finer.")
+        self.bins = round(self.period / self.ticks)
+        if self.bins > MAX_BINS and options.max_bins:
+            self.bins = options.max_bins
 
     def pieces(self) -> Iterator[Piece]:
         """The whole file."""
-        kept, photons, sync = 0, 0, -1
+        kept, photons, sync, random = 0, 0, -1, np.random.default_rng(0)
         for records, decoded, offset in self._decoded():
             time, channel = decoded["time"].astype(np.int64), decoded["channel"].copy()
             if self.file.is_t3:
-                column = decoded["dtime"] + np.int16(1)
+                column = decoded["dtime"] + np.int32(1)
             else:
                 is_sync, channel = self._syncs(records, channel)
                 latest = np.maximum.accumulate(np.where(is_sync, time + offset, sync))
                 sync, channel = int(latest[-1]), np.where(latest < 0, -1, channel)
-                column = ((time + offset - latest) % self.period // self.ticks).astype(np.int16) + 1
+                delay = (time + offset - latest) % self.period
+                if (
+                    self.ticks % 1
+                ):  # A tick that straddles two bins is shared, or they would ripple.
+                    delay += random.random(len(delay))
+                column = (delay // self.ticks).astype(np.int32) + 1
             is_photon = channel >= 0
             if self.channel is None and is_photon.any():
                 self.channel = int(np.bincount(channel[is_photon]).argmax())
             is_kept = channel == self.channel
             kept += int(np.count_nonzero(is_kept))
             photons += int(np.count_nonzero(is_photon))
-            if not self.is_chosen and photons - kept > max(_STRAY * photons, 1 / _STRAY):
-                used = ", ".join(map(str, np.union1d(channel[is_photon], self.channel or 0)))
-                raise InputError(f"Channels {used} hold photons; choose one with --channel.")
-            column *= is_kept & (column <= self.bins)
-            others = np.flatnonzero(~is_photon)
-            marked = others[decoded["marker"][others] > 0]
-            times, bits = (time[marked] + offset).tolist(), decoded["marker"][marked].tolist()
-            yield Piece(time, offset, column, list(zip(times, bits, strict=True)))
-        if not kept and self.is_chosen:
-            raise InputError(f"Channel {self.channel} holds no photons; they count from 0.")
+            if not self.is_chosen and not is_crosstalk(photons - kept, photons):
+                raise several_channels(np.union1d(channel[is_photon], self.channel or 0).tolist())
+            # An overflow's own time is not quite in order with the photons'.
+            time = np.minimum.accumulate(time[::-1])[::-1].copy()
+            yield Piece(time, offset, column * (is_kept & (column <= self.bins)))
+
+    def markers(self) -> Markers:
+        """All of them."""
+        found, lit, end = [np.zeros((3, 0), np.int64)], 0, 0
+        for records, decoded, offset in self._decoded():
+            time, channel, bits = (decoded[name] for name in ("time", "channel", "marker"))
+            channel = channel if self.file.is_t3 else self._syncs(records, channel)[1]
+            marked, photons = np.flatnonzero(bits), np.flatnonzero(channel >= 0)
+            last = np.searchsorted(photons, np.append(marked, len(time))) - 1
+            before = np.full(len(last), lit)
+            before[last >= 0] = time[photons[last[last >= 0]]].astype(np.int64) + offset
+            times = time[marked].astype(np.int64) + offset
+            found.append(np.stack([times, times - before[:-1], bits[marked]]))
+            lit, end = int(before[-1]), int(time[-1]) + offset
+        times, dark, bits = np.concatenate(found, axis=1)
+        on = {k + 1: bits >> k & 1 > 0 for k in range(_INPUTS) if (bits >> k & 1).any()}
+        return Markers(
+            {k: times[v] for k, v in on.items()}, {k: dark[v] for k, v in on.items()}, end
+        )
 
     def _decoded(self) -> Iterator[tuple[UInt32[np.ndarray, " record"], np.ndarray, int]]:
         """Pieces overlap by a record, whose known time carries the overflows across."""
@@ -102,47 +139,14 @@ class Tags:
 
     def _sync_period(self) -> float:
         """In ticks. A divider or a filter may record only some of the syncs."""
+        rate, lit = self.file.tags.get("TTResult_SyncRate", 0) * self.file.global_resolution, 0
         for records, decoded, _ in self._decoded():
-            gaps = np.diff(decoded["time"][self._syncs(records, decoded["channel"])[0]])
-            gaps, rate = gaps[gaps > 0].astype(float), self.file.tags.get("TTResult_SyncRate", 0)
-            if len(gaps):
-                rough = 1 / (rate * self.file.global_resolution) if rate > 0 else gaps.min()
+            is_sync, channel = self._syncs(records, decoded["channel"])
+            gaps, lit = np.diff(decoded["time"][is_sync]), lit + int((channel >= 0).sum())
+            if len(gaps := gaps[gaps > 0].astype(float)):
+                rough = 1 / rate if rate > 0 else gaps.min()
                 short = gaps[gaps <= np.median(gaps)]
                 return float(short.sum() / np.maximum(np.rint(short / rough), 1).sum())
+        if rate > 0 and lit <= 1:  # A filter records a sync only with a photon.
+            return float(1 / rate)
         raise InputError("This T2 file holds no syncs; connect the laser to the sync input.")
-
-
-@dataclasses.dataclass
-class Tally:
-    """Counts photons by (point, column). Those of a frame are held back until it proves whole."""
-
-    points: int
-    bins: int
-    _held: list[np.ndarray] = dataclasses.field(default_factory=list)
-    _spilt: np.ndarray | None = None
-    _total: np.ndarray | None = None
-
-    def hold(self, index: Int[np.ndarray, " record"]) -> None:
-        """Takes flat indices."""
-        self._held.append(index)
-        if sum(map(len, self._held)) > _PIECE:
-            self._spilt = self._counted(self._spilt)
-
-    def close_frame(self, whole: bool) -> None:
-        """Adds the frame to the total, or forgets it."""
-        if whole:
-            self._total = self._counted(self._total)
-            if self._spilt is not None:
-                self._total += self._spilt
-        self._held, self._spilt = [], None
-
-    def take(self) -> UInt32[np.ndarray, "point bin"]:
-        """The total, which then starts again."""
-        total, self._total = self._counted(self._total), None
-        return total.reshape(self.points, -1)[:, 1:]
-
-    def _counted(self, into: np.ndarray | None) -> np.ndarray:
-        into = np.zeros(self.points * (self.bins + 1), np.uint32) if into is None else into
-        while self._held:
-            np.add.at(into, self._held.pop(), np.uint32(1))
-        return into

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +11,25 @@ import numpy as np
 
 from slct_jax._base.errors import InputError
 from slct_jax._capture.capture import check_size
+from slct_jax._formats.blocks import side_for
+from slct_jax._formats.channels import ChannelError, chosen_channel
 from slct_jax._formats.options import ReadOptions
-from slct_jax._formats.raster import find_raster, tally_frames
-from slct_jax._formats.time_tags import Tags, Tally
+from slct_jax._formats.raster import find_raster
+from slct_jax._formats.tally import blocks_of, tallies
+from slct_jax._formats.time_tags import Tags
+from slct_jax._formats.timetable import Timetable
 
 _PTU, _PHU, _SDT = b"PQTTTR\0\0", b"PQHISTO\0", b"*IDENTIFICATION"
 _SAME_BINS = 1e-6
+_WANDERING = 1e-3  # A share of the period.
+_MOST_UNSUMMED = 2**28  # Values. A larger image of tags is summed down while it is read.
+_FEW_PHOTONS = 0.001  # So small a share between the points is not worth a note.
+_TO_SDT = "Becker & Hickl's FIFO stream; turn it into .sdt with SPCM's Convert menu"
+_TO_PTU = "an older format of PicoQuant's; save it as .ptu or .phu with their current software"
+# The formats that are known but not read, by their suffix.
+UNREAD = {".spc": _TO_SDT} | dict.fromkeys(
+    (".pt2", ".pt3", ".ht2", ".ht3", ".phd", ".hhd"), _TO_PTU
+)
 
 
 class Recording(NamedTuple):
@@ -25,15 +39,39 @@ class Recording(NamedTuple):
         counts: an image as (row, column, bin) with rows that run downward, or (curve, bin).
         bin_seconds: the duration of a bin.
         source: the format's name.
+        channel: the one that was read, unless none holds a photon.
         serpentine: whether every second row is still backwards.
+        summed: the scan's rows and columns and those of a block, if blocks have been summed.
         notes: what was done.
+        warnings: what is doubtful.
     """
 
     counts: np.ndarray
     bin_seconds: float
     source: str
+    channel: int | None
     serpentine: bool = False
+    summed: tuple[tuple[int, int], tuple[int, ...]] | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def is_timer_path(path: Path) -> bool:
+    """Whether this is a timer's file."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return is_timer_file(stream.read(520))
+
+
+def keeping_bins(options: ReadOptions, source: str, bin_seconds: float) -> ReadOptions:
+    """For the files that follow a first. T2's bins would else follow each file's own period."""
+    return options._replace(bin_seconds=bin_seconds) if "T2" in source else options
+
+
+def same_period(bins: int, others: int) -> bool:
+    """Whether two files' numbers of bins differ only as a laser's measured period wanders."""
+    return abs(bins - others) <= 1 + _WANDERING * bins
 
 
 def is_timer_file(head: bytes) -> bool:
@@ -54,35 +92,87 @@ def read_recordings(path: Path, options: ReadOptions, apart: bool) -> Iterator[R
             yield (_read_phu if magic == _PHU else _read_sdt)(path, options.channel)
 
 
+def each_channel(path: Path, options: ReadOptions) -> list[Recording]:
+    """The chosen channel, or else every one that is in use."""
+    try:
+        return list(read_recordings(path, options, apart=False))
+    except ChannelError as error:
+        return [each_channel(path, options._replace(channel=k))[0] for k in error.channels]
+
+
 def _read_tags(path: Path, options: ReadOptions, apart: bool) -> Iterator[Recording]:
     import ptufile
 
     with ptufile.PtuFile(path) as file:
-        tags, source = Tags(file, options.channel), f"PicoQuant {file.record_type.name} tags"
-        raster = find_raster(tags, options)
+        tags, source = Tags(file, options), f"PicoQuant {file.record_type.name} tags"
+        sorting = (
+            f"Sorted the tags into bins of {tags.bin_seconds * 1e12:.4g} ps; --bin_ps chooses."
+        )
+        notes = (sorting,) * (not file.is_t3 and options.bin_seconds is None)
+        raster = find_raster(tags, options) if tags.records else None
         if raster is None:
             if tags.is_cut:
                 raise InputError("The file is cut short; copy or record it again.")
-            counts = sum(np.bincount(p.column, minlength=tags.bins + 1) for p in tags.pieces())
-            yield Recording(np.atleast_2d(counts)[:, 1:], tags.bin_seconds, source)
+            check_size(1, tags.bins)
+            counts = np.zeros((1, tags.bins + 1), np.int64)
+            for piece in tags.pieces():
+                counts += np.bincount(piece.column, minlength=tags.bins + 1)
+            yield Recording(counts[:, 1:], tags.bin_seconds, source, tags.channel, notes=notes)
             return
-        tally, wholes = Tally(raster.rows * raster.columns, tags.bins), []
+        table, serpentine = raster.table, bool(file.is_bidirectional or options.serpentine)
+        shape = table.rows, table.columns
+        block, bins = _reduced(shape, tags.bins, options)
+        summed = (shape, block) if max(block) > 1 else None
+        cells = blocks_of(shape, block, bins, serpentine and bool(summed))
+        notes += (f"Kept the first {bins} of {tags.bins} bins; max_bins chooses.",) * (
+            bins < tags.bins
+        )
+        lost = f"Left out {table.wiring.broken} frame(s) in which a marker is missing or extra."
+        warnings = (*raster.warnings, *[lost] * bool(table.wiring.broken))
 
-        def taken(*notes: str) -> Recording:
-            counts = tally.take().reshape(raster.rows, raster.columns, -1)
-            return Recording(counts, tags.bin_seconds, source, file.is_bidirectional, notes)
+        def recording(counts: np.ndarray, *more: str) -> Recording:
+            known = tags.bin_seconds, source, tags.channel, serpentine and not summed, summed
+            return Recording(counts, *known, (*more, *notes), warnings)
 
-        for whole in tally_frames(tags, raster, tally):
-            wholes.append(whole)
-            if whole and apart:
-                yield taken()
-        if not any(wholes):
-            cause = "The file is cut short" if tags.is_cut else "The recording is incomplete"
-            raise InputError(f"{cause}, and holds no whole frame; check it, --grid and --dwell_us.")
+        between = 0
+        for counts, between in tallies(tags, table, cells):  # noqa: B007
+            if apart:
+                yield recording(counts.copy())
+                counts.fill(0)
         if not apart:
-            note = f"Read {sum(wholes)} frame(s) of channel {tags.channel}, with rows downward"
-            note += f"; left out {wholes.count(False)} that are incomplete" * (not all(wholes))
-            yield taken(note + "; the file is cut short" * tags.is_cut + ".")
+            yield recording(
+                counts, *_what_was_read(tags, table, between / max(between + counts.sum(), 1))
+            )
+
+
+def _reduced(
+    shape: tuple[int, int], bins: int, options: ReadOptions
+) -> tuple[tuple[int, ...], int]:
+    """The block and the bins of a large image. Calibration is best done before either cut."""
+    side, block = side_for(shape, options.max_side), (1, 1)
+    if side and shape[0] * shape[1] * bins > _MOST_UNSUMMED:
+        block = math.ceil(shape[0] / side), math.ceil(shape[1] / side)
+    points = (shape[0] // block[0]) * (shape[1] // block[1])
+    if points * bins > _MOST_UNSUMMED and options.max_bins and not options.reversed_time:
+        bins = min(bins, options.max_bins)
+    check_size(points, bins)
+    return block, bins
+
+
+def _what_was_read(tags: Tags, table: Timetable, between: float) -> Iterator[str]:
+    """The notes, given the share of the frames' photons that came `between` their points."""
+    wiring = table.wiring
+    note = f"Read {len(table.frames)} frame(s) of channel {tags.channel}, with rows downward"
+    # A marker that only closes the last frame begins nothing.
+    closing = not wiring.stop and len(wiring.starts) % table.spans == 1 % table.spans
+    spare = max(len(wiring.starts) - len(table.frames) * table.spans - closing, 0)
+    note += f"; left out {spare} {wiring.unit}(s) that make no whole frame" * bool(spare)
+    yield note + "; the file is cut short" * tags.is_cut + "."
+    dwell = table.dwell * tags.file.global_resolution * 1e6
+    note = f"Of the markers, {wiring}. A point takes {dwell:.4g} µs"
+    yield note + "; --dwell_us chooses" * (not wiring.stop and not wiring.clock) + "."
+    if between > _FEW_PHOTONS:
+        yield f"Left out the {between:.1%} of the photons that came between the points."
 
 
 def _read_phu(path: Path, channel: int | None) -> Recording:
@@ -100,8 +190,11 @@ def _read_phu(path: Path, channel: int | None) -> Recording:
         if any(len(curve) != lengths[0] for curve in curves):
             raise InputError("The file is cut short; copy or record it again.")
         inputs = np.broadcast_to(tags.get("HistResDscr_InputChannel", 0), count)
-    chosen = inputs == _chosen(np.unique(inputs).tolist(), channel)
-    return Recording(np.stack(curves)[chosen], float(widths[0]), "PicoQuant histograms")
+    counts = np.stack(curves)
+    channel = chosen_channel(
+        {int(k): counts[inputs == k].sum() for k in np.unique(inputs)}, channel
+    )
+    return Recording(counts[inputs == channel], float(widths[0]), "PicoQuant histograms", channel)
 
 
 def _read_sdt(path: Path, channel: int | None) -> Recording:
@@ -112,18 +205,24 @@ def _read_sdt(path: Path, channel: int | None) -> Recording:
         kept = [k for k, kind in enumerate(kinds) if kind.split("_")[0] in ("DECAY", "PAGE", "IMG")]
         if not kept:
             raise InputError("It holds no decay curves and no image; record in one of those modes.")
-        blocks, times = [file.data[k] for k in kept], file.times[kept[0]]
-    images = [block.reshape(-1, *block.shape[-3:]) for block in blocks if block.ndim > 2]
-    channels = [image for block in images for image in block] or [np.vstack(blocks)]
-    lit = [k for k, counts in enumerate(channels) if counts.any()] or [0]
-    return Recording(channels[_chosen(lit, channel)], float(times[1]), "Becker & Hickl .sdt")
-
-
-def _chosen(channels: list[int], channel: int | None) -> int:
-    if channel in channels or (channel is None and len(channels) == 1):
-        return channels[0] if channel is None else channel
-    used = ", ".join(map(str, channels))
-    raise InputError(f"The channels with photons are {used}; choose one with --channel.")
+        # A block's number holds that of its module in two of its upper bits.
+        blocks = [
+            (int(file.block_headers[k].lblock_no) >> 24 & 3, file.data[k], float(file.times[k][1]))
+            for k in kept
+        ]
+    images = [
+        (image, seconds)
+        for _, block, seconds in blocks
+        if block.ndim > 2
+        for image in block.reshape(-1, *block.shape[-3:])
+    ]
+    channels = dict(enumerate(images)) or {
+        module: (np.vstack([block for own, block, _ in blocks if own == module]), seconds)
+        for module, _, seconds in blocks
+    }
+    channel = chosen_channel({k: counts.sum() for k, (counts, _) in channels.items()}, channel)
+    notes = (f"Read channel {channel} of {len(channels)}, counted from 0.",) * (len(channels) > 1)
+    return Recording(*channels[channel], "Becker & Hickl .sdt", channel, notes=notes)
 
 
 @contextlib.contextmanager

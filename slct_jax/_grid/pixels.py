@@ -34,7 +34,7 @@ def result_axes(
         points = np.concatenate([capture.laser, capture.sensor])
         lines, counts = (points[:, 0], points[:, 1]), [USUAL_SIDE] * 2
     if min(map(np.ptp, lines)) < THINNEST * max(map(np.ptp, lines)):
-        raise InputError("The scan points lie on a line, which gives no image; scan an area.")
+        raise InputError(_not_an_area(capture))
     if (resolution or 0) > _MAX_RESOLUTION:
         raise InputError(f"{resolution} pixels a side cannot fit; give --resolution=256 or less.")
     spans = [
@@ -50,6 +50,20 @@ def result_axes(
         )
     x, y = (np.linspace(spans[k][0], spans[k][1], resolution or counts[k]) for k in (0, 1))
     return x, y
+
+
+def _not_an_area(capture: Capture) -> str:
+    """What is wrong with points that do not span both x and y."""
+    points = np.concatenate([capture.laser, capture.sensor]).reshape(-1, 3)
+    sizes = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    if sizes[1] < THINNEST * sizes[0]:
+        return "The scan points lie on a line, which gives no image; scan an area."
+    spanned, flat = "xy" if np.ptp(points[:, 0]) > np.ptp(points[:, 1]) else "yx"
+    return (
+        f"The points span {spanned} and z but not {flat}, so the echoes cannot tell +{flat} from "
+        f"-{flat}. If they lie on a wall, give its two axes as x and y; if a stage moved the "
+        f"object, move it along {flat} too."
+    )
 
 
 def overhang(capture: Capture, axes: tuple[np.ndarray, np.ndarray]) -> float:

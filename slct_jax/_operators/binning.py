@@ -130,7 +130,7 @@ def find_binning(
 
 
 def _candidates(capture: Capture) -> Iterator[tuple[Int[np.ndarray, " point"], _Ends, float]]:
-    """Each point's node, the nodes, and the timing error that they may cause. The quickest first."""
+    """Each point's node, the nodes, and the timing error that they may cause; quickest first."""
     ends, count = _ends(capture), capture.sensor[..., 0].size
     chirp = operator_name(capture) == "chirp"
     is_grid = capture.is_grid and chirp
@@ -146,16 +146,16 @@ def _candidates(capture: Capture) -> Iterator[tuple[Int[np.ndarray, " point"], _
 
 
 def _clusters(ends: _Ends, side: int) -> tuple[Int[np.ndarray, " point"], _Ends]:
-    """The means of the pairs whose two ends lie in the same two cells of the wall, either way round."""
+    """The means of the pairs whose ends lie in the same two cells, either way round."""
     flat = ends[..., :2] - ends[..., :2].min(axis=(0, 1))
     cells = (flat / (flat.max(axis=(0, 1)) + SAME_POINT) * side).astype(np.int64) @ [side, 1]
     _, first, node = np.unique(
         np.sort(cells, axis=0).T @ [side**2, 1], return_index=True, return_inverse=True
     )
     turned = (cells[0] != cells[0, first][node])[:, None]
-    sums = np.zeros((2, len(first), 3))
-    np.add.at(sums, (slice(None), node), np.where(turned, ends[::-1], ends))
-    return node, sums / np.bincount(node)[:, None]
+    sums = np.zeros((len(first), 2, 3))
+    np.add.at(sums, node, np.where(turned, ends[::-1], ends).swapaxes(0, 1))
+    return node, sums.swapaxes(0, 1) / np.bincount(node)[:, None]
 
 
 def _in_capture_order(

@@ -9,7 +9,7 @@ _BESIDE = 4  # The level at a gap's end is the mean of this many bins.
 
 
 def bridge_gaps(photons: Float[np.ndarray, "point bin"]) -> Int[np.ndarray, "gap 2"]:
-    """Each gap's first bin and the one after its last. They are filled in place, so no filter rings.
+    """Each gap's first bin and the one after its last. It is filled, so that no filter rings.
 
     Darkness between two echoes is data. It fades in and out, and does so at a few points first.
     """

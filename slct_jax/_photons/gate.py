@@ -26,6 +26,10 @@ _AMBIENT_QUANTILE = 0.15  # The ambient level is this quantile of the smoothed m
 _AMBIENT_SEGMENTS = 64  # The smoothing reaches over one part in this many.
 _FLAT_TOLERANCE = 0.3  # Light that stays within this share of the ambient level counts as flat.
 _FLAT_SHARE = 0.2  # Ambient light is believed only if this share of the bins is flat.
+_EVEN, _EVEN_SHARE = (
+    0.1,
+    0.1,
+)  # A faint background stays within this share, over so many of the bins.
 _POOLED_PHOTONS = 0.5  # To find faint gates, points are pooled until a bin holds so many photons,
 _POOLED_SHARE = 1 / 8  # but over no more than this share of the wall.
 # So many bins after a gate hold this share of the ambient at least.
@@ -65,14 +69,48 @@ def end_of_bounce(total: Float[np.ndarray, " bin"], ranges: Float[np.ndarray, " 
     tail = moving_mean(total, half)
     lowest = np.minimum.accumulate(tail)
     rise = np.maximum(tail - lowest - rise_noise(tail, half), 0)
+    rise[max(len(rise) - half, 0) :] = 0  # There the mean repeats the last bin, with all its noise.
     echo = int(np.argmax(rise >= _LEAST_ECHO * rise.max())) if rise.any() else len(tail) - 1
     valley = max(lowest[echo], 0.0)
     deviation = np.sqrt(valley / (2 * half + 1))
-    if tail[0] <= _LEAST_BOUNCE * valley + SIGNIFICANT * deviation:
+    # The lowest of many noisy levels is too low, and the highest of the first few bins too high.
+    level, runs = valley + _TAIL_DEVIATIONS * deviation, np.array([1, half + 1])
+    heads = np.cumsum(total)[np.minimum(runs, len(total)) - 1] / runs
+    chance = (heads < level + SIGNIFICANT * np.sqrt(max(level, 1) / runs)).all()
+    if chance or tail[0] <= _LEAST_BOUNCE * valley + SIGNIFICANT * deviation:
         return 0
     ended = _TAIL_END * valley + _TAIL_DEVIATIONS * deviation
+    if not rise.any():  # With no echo to end it, the valley's noise would go on to the last bin.
+        usual = max(np.median(tail), 1 / (2 * half + 1))
+        return start + int(np.argmax(tail <= usual + rise_noise(usual, half) / 2))
     above = np.flatnonzero(tail[: np.argmin(tail[: echo + 1]) + 1] > ended)
     return start + (int(above[-1]) + 1 if len(above) else 0)
+
+
+def end_of_ambient(total: Float[np.ndarray, " bin"]) -> int:
+    """How many bins come before a faint, even background stops, as where histograms were shifted.
+
+    What follows was not measured everywhere. A background that is brighter shows each point's own
+    end, which `hardware_gates` finds.
+    """
+    half = max(len(total) // _AMBIENT_SEGMENTS, 1)
+    level, peak = moving_mean(total, half), int(moving_mean(total, half).argmax())
+    later, length = level[peak:], int(_EVEN_SHARE * len(total))
+    if len(later) <= length or length < _EDGE_BINS:
+        return len(total)
+    runs = np.lib.stride_tricks.sliding_window_view(later, length)
+    usual, noise = runs.mean(axis=1), rise_noise(runs.mean(axis=1), half)
+    drift = np.abs(runs[:, : length // 2].mean(axis=1) - runs[:, length // 2 :].mean(axis=1))
+    even = (np.ptp(runs, axis=1) < noise + _EVEN * usual) & (drift < noise / 4 + _EVEN * usual / 2)
+    even &= (noise < usual) & (usual < _VISIBLE * level[peak])
+    if not even.any():
+        return len(total)
+    first = int(even.argmax())
+    fallen = np.flatnonzero(later[first:] < usual[first] - max(noise[first], usual[first] / 2))
+    if not len(fallen):
+        return len(total)
+    before = later[first : first + fallen[0]] > (1 - _EVEN) * usual[first] - noise[first] / 4
+    return peak + first + int(np.flatnonzero(before)[-1]) - half
 
 
 def hardware_gates(
@@ -112,7 +150,7 @@ def hardware_gates(
 def _pooled(
     zeros: Int[np.ndarray, "2 point"], shape: list[int], light: float
 ) -> tuple[Int[np.ndarray, "2 point"], int]:
-    """The shortest runs among neighbours, and their number a side, if a point has under 1 `light`."""
+    """Neighbours' shortest runs, and their number a side, if one point's `light` is under 1."""
     if len(shape) != 2 or light >= 1:
         return zeros, 1
     half = int(min(max(light, 1e-9) ** -0.5 / 2 + 0.5, _POOLED_SHARE * min(shape)))

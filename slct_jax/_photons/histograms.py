@@ -12,8 +12,13 @@ from slct_jax._capture.options import Options
 from slct_jax._photons import gate, hot_bins, noise
 from slct_jax._photons.gaps import bridge_gaps
 from slct_jax._photons.hot_points import hot_points, trust_of
+from slct_jax._photons.scales import own_scales
 
 _WINDOW_LEAD = 0.85  # An automatic gate opens before this share of the user's nearest depth.
+_SCALED = (
+    "Each histogram was scaled to its own peak or sum. That was undone, as far as its noise shows; "
+    "the raw counts would be better."
+)
 _FEW_DEAD = 0.015  # A good scan loses this share of its points at the corners, with no warning.
 
 
@@ -110,6 +115,8 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
     """Gates and repairs a capture. The bins to keep are found, unless they are given."""
     scanned, ranges = is_scanned(capture).ravel(), bin_ranges(capture)
     counts = np.where(scanned[:, None], capture.histograms.reshape(len(scanned), -1), np.float32(0))
+    if (scales := own_scales(counts)) is not None:
+        counts /= scales
     peak, counted = float(counts.max()), noise.is_counted(counts)
     if peak <= 0:
         raise InputError("The capture holds no signal: no bin is above zero. Check the recording.")
@@ -143,6 +150,7 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
         change = options.ambient / photon - ambient
         sample, ambient = noise.with_ambient(sample, counts.mean(axis=0), change), ambient + change
     warnings = [f"{hot} hot bins were replaced by their neighbours' mean."] * (hot > 0)
+    warnings += [_SCALED] * (scales is not None)
     edges = ranges[gaps] - (ranges[1] - ranges[0]) / 2
     notes = [
         f"No point has a photon from {a:.3f} to {b:.3f} m of range, so that counts as not measured."
@@ -166,6 +174,7 @@ def _usable_bins(
     """The bins after time zero and the wall's own return, within any gate that all points share."""
     live = photons[photons.any(axis=1)]
     first, last = gate.empty_lead(live), len(ranges) - gate.empty_lead(live[:, ::-1])
+    last = first + gate.end_of_ambient(live[:, first:last].sum(axis=0, dtype=np.float64))
     start = options.gate or 0.0
     if options.gate is None and last - first >= MIN_BINS:
         padded = np.pad(live.sum(axis=0, dtype=np.float64), 1, mode="edge")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 SIGNIFICANT = 5  # Noise alone does not reach this many standard deviations in any histogram.
 _ORDER = 4  # The order of the difference along time.
@@ -30,6 +31,14 @@ def photon_value(counts: Float[np.ndarray, "point bin"]) -> float:
     lit = level > 1e-9 * level.max()
     ratio = np.median(variance[lit] / level[lit]) if lit.any() else 1.0
     return float(max(ratio, _LEAST_PHOTON * level.max(), 1e-20))
+
+
+def photon_values(counts: Float[np.ndarray, "point bin"]) -> Float[np.ndarray, " point"]:
+    """Variance over mean at each point alone. It is rough, and high where an echo is sharp."""
+    level = np.abs(sliding_window_view(counts, _ORDER + 1, axis=1).mean(axis=2))
+    variance = np.diff(counts, _ORDER, axis=1) ** 2 / _VARIANCE_GAIN
+    weight = 1 / (level + level.mean(axis=1, keepdims=True))  # Or the peak's few bins would decide.
+    return np.asarray((variance * weight).sum(axis=1) / (level * weight).sum(axis=1))
 
 
 def noise_sample(counts: Float[np.ndarray, "point bin"], counted: bool) -> np.ndarray:

@@ -18,6 +18,7 @@ from slct_jax._capture.response import with_tail
 from slct_jax._grid.choices import make_choices
 from slct_jax._grid.pixels import result_axes
 from slct_jax._numerics.arrays import on_device
+from slct_jax._numerics.linear_maps import nan_as_zero
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._operators.selection import FALLOFFS, build_operator, echo_ranges, operator_name
 from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Transport, Voxels, band_limit
@@ -41,6 +42,8 @@ class _ModelOptions(NamedTuple):
 class ForwardModel:
     """A linear map from voxels to a capture's histograms, as a pytree.
 
+    It computes in float32, and answers float64 with float64.
+
     Attributes:
         x: voxel centres across the wall in metres; likewise y, and z away from the wall.
     """
@@ -60,7 +63,7 @@ class ForwardModel:
         """
         check_shape("volume", volume, (len(self.x), len(self.y), len(self.z)))
         echoes = self._operator.forward(jnp.moveaxis(volume, -1, 0).astype(self.x.dtype)).T
-        first, last = self._bins
+        echoes, (first, last) = echoes.astype(jnp.result_type(volume, self.x)), self._bins
         return jnp.pad(echoes, [(0, 0), (first, self._shape[-1] - last)]).reshape(self._shape)
 
     @jax.jit
@@ -68,7 +71,8 @@ class ForwardModel:
         """The transpose of `forward`: a back-projection. A NaN counts as 0."""
         check_shape("histograms", histograms, self._shape)
         echoes = histograms.reshape(-1, self._shape[-1])[:, slice(*self._bins)].astype(self.x.dtype)
-        return jnp.moveaxis(self._operator.adjoint(jnp.nan_to_num(echoes.T)), 0, -1)
+        volume = jnp.moveaxis(self._operator.adjoint(nan_as_zero(echoes.T)), 0, -1)
+        return volume.astype(jnp.result_type(histograms, self.x))
 
 
 @takes_options(_ModelOptions)

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from slct_jax._base.errors import InputError
-from slct_jax._base.files import PathLike, refusing_damage, writing_hdf5
+from slct_jax._base.files import PathLike, open_hdf5, refusing_damage, writing_hdf5
 from slct_jax._base.version import __version__
 from slct_jax._model.rig import Rig
 from slct_jax._model.surface import Surface
@@ -76,7 +76,7 @@ def load_result(path: PathLike) -> Result:
         >>> slct_jax.load_result("truth.h5").depth.shape
         (64, 64)
     """
-    with refusing_damage(path), h5py.File(path, "r") as file:
+    with refusing_damage(path), open_hdf5(path) as file:
         version = file.attrs.get("format_version")
         if "video_version" in file.attrs:
             raise InputError("This is a video; export it as .html or .gif, or use load_video.")

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from slct_jax._base.errors import InputError
-from slct_jax._base.files import PathLike, check_output, refusing_damage, writing_hdf5
+from slct_jax._base.files import PathLike, check_output, open_hdf5, refusing_damage, writing_hdf5
 from slct_jax._model.surface import Surface
 from slct_jax._results.result import TRACKS, Result
 from slct_jax._results.store import check_no_links, read_array, read_labels, write_labels
@@ -55,7 +55,7 @@ def writing_video(path: PathLike) -> Iterator[Callable[[Result], None]]:
 
 def is_video(path: PathLike) -> bool:
     """Whether `slct video` wrote this file."""
-    with refusing_damage(path), h5py.File(path, "r", locking=False) as file:
+    with refusing_damage(path), open_hdf5(path, growing=True) as file:
         return "video_version" in file.attrs
 
 
@@ -73,7 +73,7 @@ def load_video(path: PathLike) -> Iterator[Result]:
         (64, 64)
     """
     with refusing_damage(path):
-        file = h5py.File(path, "r", locking=False)
+        file = open_hdf5(path, growing=True)
     with file:
         with refusing_damage(path):
             if "video_version" not in file.attrs:

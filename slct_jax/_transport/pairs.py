@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._capture.geometry import SAME_POINT
 from slct_jax._numerics.arrays import Scalar, Transient, Volume, matmul, on_device, round_up
+from slct_jax._numerics.linear_maps import apply_linear
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Voxels
 
@@ -54,6 +55,13 @@ class Pairs:
 
     def forward(self, volume: Volume) -> Transient:
         """A u."""
+        return apply_linear(Pairs._forward, Pairs._adjoint, self, volume)
+
+    def adjoint(self, transient: Transient) -> Volume:
+        """A^T tau."""
+        return apply_linear(Pairs._adjoint, Pairs._forward, self, transient)
+
+    def _forward(self, volume: Volume) -> Transient:
         albedo = volume.ravel()[self.index] * self.gain
 
         def histogram(pair: _Pair) -> Float[Array, " cell"]:
@@ -64,9 +72,7 @@ class Pairs:
         rows = [jax.lax.map(jax.checkpoint(histogram), half) for half in _halves(pairs)]
         return matmul(self.response, jnp.concatenate(rows).T)
 
-    def adjoint(self, transient: Transient) -> Volume:
-        """A^T tau."""
-
+    def _adjoint(self, transient: Transient) -> Volume:
         @jax.checkpoint
         def gathered(pair: _Pair, row: Float[Array, " cell"]) -> _Values:
             cell, weight = _apart(*echoes(pair))

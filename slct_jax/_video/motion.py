@@ -53,7 +53,7 @@ def aligned(
         patches = still._replace(**dict(zip(_AXES, position + motion, strict=True)))
         misfit = linearise(data.group(k % len(data.groups)), patches, corrections, _AXES)
         own = misfit.own_curvature()["depth", "depth"]
-        scale = safe_divide(jnp.ones(()), matmul(basis, own))
+        scale = safe_divide(jnp.ones_like(pitch), matmul(basis, own))
 
         def pull(residual: Float[Array, "point bin"]) -> Motion:
             rows = misfit.adjoint(misfit.noise.weighted(residual))

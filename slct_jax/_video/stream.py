@@ -18,6 +18,7 @@ from slct_jax._video.locator import Locator
 from slct_jax._video.options import NO_SHAPE, OPTIONS
 from slct_jax._video.prepare import tracker, video_options
 from slct_jax._video.still import StillRoom
+from slct_jax._video.tracker import at_wall
 from slct_jax._video.tracks import SurfaceTracks, Tracks
 
 _FEW_POINTS = 25  # Up to so many wall points show no shape in a frame.
@@ -58,8 +59,16 @@ def _results(captures: Iterator[Capture], settings: dict[str, Any]) -> Iterator[
         if step is None:
             few = capture.sensor[..., 0].size <= _FEW_POINTS
             step, scan = (_positions if few else _surfaces)(capture, settings), scan_of(capture)
-        check_same_scan(scan, capture, "the first frame")
+        check_same_scan(scan, _as_planned(capture, scan[0]), "the first frame")
         yield step(capture)
+
+
+def _as_planned(capture: Capture, wall: np.ndarray) -> Capture:
+    """On the first frame's points, if only the lag that was followed has moved its own."""
+    if "lag" not in capture.calibration or 2 * capture.sensor.size != wall.size:
+        return capture
+    histograms = capture.histograms.reshape(*wall.shape[1:-1], -1)
+    return dataclasses.replace(capture, histograms=histograms, laser=wall[0], sensor=wall[1])
 
 
 def _surfaces(first: Capture, settings: dict[str, Any]) -> Callable[[Capture], Result]:
@@ -71,14 +80,18 @@ def _surfaces(first: Capture, settings: dict[str, Any]) -> Callable[[Capture], R
 
     def step(capture: Capture) -> Result:
         nonlocal state, warned
-        still.add(capture)
-        state, result = still.tracker.step(state, capture.histograms)
+        histograms = capture.histograms.reshape(first.histograms.shape)
+        still.add(dataclasses.replace(first, histograms=histograms))
+        moved = at_wall(still.tracker, capture) if "lag" in capture.calibration else still.tracker
+        state, result = moved.step(state, histograms)
         own = {name: bool(value) for name, value in result.settings.items()}
         if own["crowded"] and not warned:
             warned = bool(warn(_CROWDED))
         notes, tracks = capture.notes + (_CROWDED,) * own["crowded"], objects.step(result.surface)
         result = with_room(result, still.fields)
-        return dataclasses.replace(result, **tracks._asdict(), settings=used | own, notes=notes)
+        return dataclasses.replace(
+            result, **tracks._asdict(), settings=used | own | {**capture.calibration}, notes=notes
+        )
 
     return step
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from slct_jax._base.errors import check_shape
+from slct_jax._capture.capture import Capture
 from slct_jax._fit.constants import SEARCH_EVERY
 from slct_jax._fit.corrections import Corrections
 from slct_jax._fit.equations import normal_equations
@@ -28,7 +29,7 @@ from slct_jax._fit.task import Task
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import OPAQUE
 from slct_jax._model.surface import Reflectance
-from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.arrays import Scalar, on_device
 from slct_jax._numerics.projection import lift_soft
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._results.result import Result
@@ -114,7 +115,7 @@ class Tracker:
             v.sum(0, counts.dtype).reshape(-1, 8).sum(1)
             for v in (counts - data.room * measured, measured)
         )
-        level = jnp.nan_to_num(jnp.nanquantile(light / bins, _AMBIENT_QUANTILE)).clip(0)
+        level = jnp.nan_to_num(jnp.nanquantile(light / bins, np.float32(_AMBIENT_QUANTILE))).clip(0)
         rig = dataclasses.replace(data.rig, ambient=jnp.full_like(data.rig.ambient, level))
         return dataclasses.replace(data, rig=rig, counts=counts, measured=measured)
 
@@ -185,6 +186,16 @@ class Tracker:
             rig=self._task.restated(data.corrected(state.corrections), self._stated),
             method="stream",
         )
+
+
+def at_wall(tracker: Tracker, capture: Capture) -> Tracker:
+    """The same plan for as many other wall points. Nothing is compiled for it."""
+    task = tracker._task
+    laser, sensor = (on_device(ends.reshape(-1, 3)) for ends in (capture.laser, capture.sensor))
+    data = dataclasses.replace(
+        task.data, rig=dataclasses.replace(task.data.rig, laser=laser, sensor=sensor)
+    )
+    return dataclasses.replace(tracker, _task=dataclasses.replace(task, data=data))
 
 
 def _is_gone(group: Measurement, misfit: Misfit) -> Bool[Array, ""]:
