@@ -93,9 +93,7 @@ def test_gradient_memory_grows_as_the_root_of_the_iterations():
     assert scratch(401) < 60 * 40_000
 
 
-@pytest.mark.parametrize(
-    "operator", ["GridChirp", "ScatteredChirp", "Pairs", "FixedSpot", "LightCone"]
-)
+@pytest.mark.parametrize("operator", ["GridChirp", "ScatteredChirp", "Pairs", "LightCone"])
 def test_lowers_for_gpu_and_tpu_in_full_float32_with_no_callback(operator, small):
     capture = small[0]
     if operator == "ScatteredChirp":
@@ -103,10 +101,9 @@ def test_lowers_for_gpu_and_tpu_in_full_float32_with_no_callback(operator, small
         capture = slct_jax.Capture(
             capture.histograms.reshape(64, -1)[1:], points, points, capture.bin_seconds
         )
-    elif operator in ("Pairs", "FixedSpot"):
-        scan = 4 if operator == "Pairs" else 21
+    elif operator == "Pairs":
         capture, _ = slct_jax.simulate(
-            resolution=32, scan=scan, bins=128, bin_seconds=60e-12, laser_spot=(0.1, 0)
+            resolution=32, scan=4, bins=128, bin_seconds=60e-12, laser_spot=(0.1, 0)
         )
     method = "slct-paper" if operator == "LightCone" else "slct"
     problem = slct_jax.prepare(capture, method, depth=(0.45, 0.55))

@@ -5,7 +5,8 @@ from physics import correlation, echoes, relative_error, wall
 
 from slct_jax._transport.base import Falloff, Timing, Voxels, squared_norm
 from slct_jax._transport.chirp import build_chirp
-from slct_jax._transport.light_cone import ConeGrid, build_light_cone
+from slct_jax._transport.cone_operator import build_light_cone
+from slct_jax._transport.light_cone import ConeGrid
 from slct_jax._transport.pairs import build_pairs
 
 VOXELS = Voxels(np.linspace(-0.25, 0.3, 11), np.linspace(-0.2, 0.15, 7), np.linspace(0.5, 0.62, 5))
@@ -71,7 +72,7 @@ def test_light_cone_follows_a_point_across_an_oblong_wall(power):
     grid = ConeGrid(points[:, 0, 0], points[0, :, 1], 200, 0.005)
     depths, times = slice(110, 130), slice(100, 200)
     operator = build_light_cone(grid, depths, times, 0.01, power)
-    volume = np.zeros((operator.cells, 13, 9), np.float32)
+    volume = np.zeros((operator.depth[0].plain.shape[1], 13, 9), np.float32)
     volume[10, 3, 6] = 1
     z = np.sqrt((grid.cells(depths).start + 10.5) / 200)
     # R^T lacks the Jacobian dv/dr, which costs one more power of range.

@@ -26,7 +26,7 @@ def describe_point(name: str, recordings: list[Recording], picture: str | None) 
     say("format", recordings[0].source)
     say(
         "layout",
-        "one point, as for --response; a scan needs a folder of them, or --grid",
+        "one point, as for --response; a scan needs a folder, or --grid",
     )
     for each in recordings:
         counts, step = each.counts.ravel(), each.bin_seconds * 1e12

@@ -156,8 +156,10 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
         f"No point has a photon from {a:.3f} to {b:.3f} m of range, so that counts as not measured."
         for a, b in edges
     ]
-    if hot := np.count_nonzero(excess):
-        notes.append(f"{hot} points are hot; their own dark counts were taken off.")
+    if excess.any():
+        notes.append(
+            f"{np.count_nonzero(excess)} points are hot; their own dark counts were taken off."
+        )
     dead = (~scanned).sum()
     if dead:
         text = f"{dead} scan points are dead or NaN and count as not scanned."

@@ -20,7 +20,8 @@ from slct_jax._photons.histograms import Histograms
 from slct_jax._problems.preprocessor import make_problem
 from slct_jax._results.result import Result
 from slct_jax._solver.problem import ConeResultGrid, Problem
-from slct_jax._transport.light_cone import ConeGrid, build_light_cone
+from slct_jax._transport.cone_operator import build_light_cone
+from slct_jax._transport.light_cone import ConeGrid
 
 _BINS = 512  # The published weights suppose about this many bins. Their authors sum finer ones too.
 _LONGEST = 4  # Bins beyond this many times the far depth are dropped, or all would be coarse.

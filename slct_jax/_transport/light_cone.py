@@ -1,11 +1,10 @@
-"""The light-cone operator: the paper's resample-and-convolve form, A x = J R^T (h * x).
+"""The light cone of the paper's resample-and-convolve form, A x = J R^T (h * x).
 
 The unknown x lives on cells of v = z^2, where a confocal scan is a convolution with a cone h. R
 rebins range to v, and J is the jitter. The scaling is that of Ding et al. 2024 (CNLOS), which the
 paper's weights suppose: h is 0 or 1, and the data are multiplied by their fall-off.
 """
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -15,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from slct_jax._numerics.arrays import Transient, Volume, matmul, on_device
-from slct_jax._numerics.pytrees import pytree, static
+from slct_jax._numerics.arrays import matmul
+from slct_jax._numerics.pytrees import pytree
 
 
 @pytree
@@ -60,70 +59,14 @@ class ConeGrid(NamedTuple):
         return slice(bins.start**2 // self.bins, -(-(bins.stop**2) // self.bins))
 
 
-@pytree
-@dataclasses.dataclass(frozen=True)
-class LightCone:
-    """Transport from some cells of v to every wall point of the grid."""
-
-    kernel: Complex[Array, "2*x 2*y frequency"]
-    time: Float[Array, "time reached"]
-    cells: int = static()
-
-    def forward(self, volume: Volume) -> Transient:
-        """A x."""
-        reached = convolve(jnp.moveaxis(volume, 0, -1), self.kernel, self.time.shape[1])
-        return matmul(self.time, reached.reshape(-1, reached.shape[2]).T)
-
-    def adjoint(self, transient: Transient) -> Volume:
-        """A^T tau."""
-        plane = (self.kernel.shape[0] // 2, self.kernel.shape[1] // 2)
-        reached = matmul(transient.T, self.time).reshape(*plane, -1)
-        return jnp.moveaxis(convolve(reached, self.kernel.conj(), self.cells), -1, 0)
-
-
-def build_light_cone(
-    grid: ConeGrid, depths: slice, times: slice, jitter: float = 0.0, power: float = 0.0
-) -> LightCone:
-    """The operator from the cells that cover the bins `depths` to the bins `times`.
-
-    `jitter` is a standard deviation in metres of range. The output is divided by zeta^power: give
-    0 for data that carry that weight, as the paper's do, or 4 (diffuse) or 2 (retroreflective)
-    for raw histograms.
-    """
-    from scipy.fft import next_fast_len  # Late, so that the default method does not wait for it.
-
-    cells = grid.cells(depths)
-    reached = slice(cells.start, grid.cells(times).stop)
-    count, length = cells.stop - cells.start, reached.stop - reached.start
-    gap = (grid.ranges[times, None] - grid.ranges) / max(jitter, 1e-3 * grid.step)
-    blur = np.exp(-(gap**2) / 2)
-    blur /= blur.sum(axis=1, keepdims=True)
-    blur /= np.maximum(grid.zeta[times, None], 1 / grid.bins) ** power
-    lags = grid.lags()
-    needed = max(count + min(length, int(lags.max())), length)
-    padded = 2 * next_fast_len(math.ceil(needed / 2), real=True)
-    kernel = cone_spectrum(jnp.asarray(lags), length, padded)
-    return LightCone(kernel, on_device(blur @ grid.resampling()[reached].T), count)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def cone_spectrum(
-    lags: Int[Array, "2*x 2*y"],
-    length: int,
-    padded: int,
-    weight: Float[Array, "2*x 2*y"] | None = None,
-) -> Complex[Array, "2*x 2*y frequency"]:
-    """The spectrum of the cone h times `weight`, cut at `length` cells and padded to `padded`."""
-    cone = (lags[..., None] == jnp.arange(length)[None, None]).astype(jnp.float32)
-    cone = cone if weight is None else cone * weight[..., None]
-    return jnp.fft.rfftn(cone, (*lags.shape, padded), axes=(0, 1, 2))
-
-
+@functools.partial(jax.jit, static_argnums=1)
 def unit_cone(
     lags: Int[Array, "2*x 2*y"], cells: int, weight: Float[Array, "2*x 2*y"] | None = None
 ) -> Complex[Array, "2*x 2*y frequency"]:
     """H, the spectrum of h / 2N, to which the direct methods' published constants refer."""
-    return cone_spectrum(lags, cells, 2 * cells, weight) / math.sqrt(lags.size)
+    cone = (lags[..., None] == jnp.arange(cells)[None, None]).astype(jnp.float32)
+    cone = cone if weight is None else cone * weight[..., None]
+    return jnp.fft.rfftn(cone, (*lags.shape, 2 * cells), axes=(0, 1, 2)) / math.sqrt(lags.size)
 
 
 @jax.jit
