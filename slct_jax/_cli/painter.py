@@ -1,6 +1,7 @@
 """Draws in a second process, which loads Matplotlib while the first loads JAX and computes."""
 
 import contextlib
+import gc
 import io
 import multiprocessing
 import signal
@@ -57,6 +58,7 @@ def _draw(result: Any, path: Path) -> None:
 
 def _serve(connection: Connection, other_end: Connection) -> None:
     other_end.close()
+    gc.disable()  # A collection would fall into the drawing, and figures are freed after it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # So that no scratch file is left.
     with contextlib.suppress(Exception):
@@ -73,3 +75,4 @@ def _serve(connection: Connection, other_end: Connection) -> None:
                 connection.send("")
             except InputError as error:
                 connection.send(str(error))
+            gc.collect()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from slct_jax._base.activity import listening
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import range_step
 
@@ -50,7 +51,12 @@ def progress_bar(*labels: str) -> Iterator[Callable[[int, int], None]]:
                 bar.bar_format, bar.desc = "{desc} (compiles on first use)", stages.pop(0)
                 bar.reset()
 
-        yield update
+        def show(text: str) -> None:
+            bar.bar_format = text
+            bar.refresh()
+
+        with listening(show):
+            yield update
 
 
 @contextlib.contextmanager

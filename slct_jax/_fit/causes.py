@@ -5,6 +5,7 @@ as a larger wall does, or one that bulges. So the faults are weighed by Bayes' r
 taken to be large, and each is as likely as its usual size makes it.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -23,6 +24,7 @@ _LATE_SECONDS = 135e-12  # The usual error of a time zero that was set by eye: 4
 _STRETCH, _ASPECT = 0.06, 0.02  # That of a wall's size on both axes, and on each beyond that.
 _BOW = 0.02  # That of a board's shape, as a share of its width.
 _BOUNCE_REACH = 0.015  # A record that peaks within this range of time zero holds the wall's bounce.
+_HALVINGS = 20  # These find a distance to a millionth of the largest.
 _WITHIN = 0.954  # A Gaussian error lies within two deviations this often.
 
 
@@ -82,13 +84,14 @@ def deviation(
 
     For one Gaussian this is its standard deviation. A rival fault widens it, unless it is unlikely.
     """
-    from scipy.special import ndtr
-
     chance, offset, variance = np.transpose(
         [(f.chance, way @ (f.mean - taken), way @ f.covariance @ way) for f in faults.values()]
     )
     width = np.sqrt(np.maximum(variance, 0))
-    reach = np.max(np.abs(offset) + 3 * width) * np.append(0, np.geomspace(1e-3, 1.1, 400))[:, None]
-    width += 1e-9 * reach[-1] + 1e-300
-    inside = (ndtr((reach - offset) / width) - ndtr((-reach - offset) / width)) @ chance
-    return float(reach[np.argmax(inside >= _WITHIN), 0] / 2)
+    near, far = 0.0, 1.1 * float(np.max(np.abs(offset) + 3 * width))
+    width, erf = math.sqrt(2) * (width + 1e-9 * far + 1e-300), np.vectorize(math.erf)
+    for _ in range(_HALVINGS):
+        reach = (near + far) / 2
+        inside = (erf((reach - offset) / width) + erf((reach + offset) / width)) / 2 @ chance
+        near, far = (near, reach) if inside >= _WITHIN else (reach, far)
+    return far / 2

@@ -53,14 +53,16 @@ class Noise(NamedTuple):
 
     def overlaps(self, changes: Float[Array, "n point bin"]) -> Float[Array, "n n"]:
         """About changes^T C^-1 changes. Some points stand for all in what is not smooth."""
-        changes, stride = self.weight * changes, max(len(self.weight) // _SOME_POINTS, 1)
-        smooth = matmul(self.modes, changes)
-        rough = changes[:, ::stride] - matmul(self.modes[:, ::stride].T, smooth)
-        parts = filtered(smooth, self.smooth**-0.5), filtered(rough, (stride / self.rough) ** 0.5)
-        white = jnp.concatenate(parts, axis=1).reshape(
-            len(changes), sum(p.shape[1] for p in parts) * changes.shape[2]
+        stride = max(len(self.weight) // _SOME_POINTS, 1)
+        smooth = matmul(
+            jnp.broadcast_to(self.modes, (len(changes), *self.modes.shape)), self.weight * changes
         )
-        return matmul(white, white.T)
+        rough = self.weight[::stride] * changes[:, ::stride] - matmul(
+            self.modes[:, ::stride].T, smooth
+        )
+        parts = filtered(smooth, self.smooth**-0.5), filtered(rough, (stride / self.rough) ** 0.5)
+        white = jnp.concatenate(parts, axis=1).swapaxes(0, 1)
+        return matmul(white, white.mT).sum(axis=0)
 
     def own_information(self, change: _Histograms) -> Float[Array, " point"]:
         """Chi-squared for each point's part of this change, if no other point changed."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from slct_jax._base.activity import announce
 from slct_jax._base.errors import InputError, warn
 from slct_jax._calibrate.calibrate import calibrate
 from slct_jax._capture.arrivals import arrival_times
@@ -13,6 +14,7 @@ from slct_jax._capture.capture import Capture
 from slct_jax._capture.options import Options
 from slct_jax._capture.subsets import subsample
 from slct_jax._grid.choices import Choices, choose_quietly
+from slct_jax._operators.selection import operator_name
 
 _POOR_FIT = 0.85  # With the right geometry, every capture tried has this share explained,
 _MORE_THAN_NOISE = 1.1  # or else the default method's residual is within this factor of the noise.
@@ -21,8 +23,9 @@ _HOPELESS = 0.7  # Less than this share is doubtful even if no remedy helps.
 _SCALES = (0.5, 0.7, 1.4, 2.0)  # Factors tried on the bin width. Smaller errors hardly show.
 _MENDED = 0.8  # A remedy must explain this share of the echo,
 _LEFT = 0.5  # and leave at most this share of what was unexplained.
-_TRIAL_SIDE = 32  # Remedies are tried on this many points a side of a grid,
-_TRIAL_POINTS = 256  # or on this many points of a list. More would only be slow.
+_ENOUGH = 0.95  # Once a remedy explains this share, no other is tried.
+_TRIAL_SIDES = {"chirp": 32, "pairs": 12}  # Remedies are tried on so many points a side of a grid,
+_TRIAL_POINTS = 144  # or on this many points of a list. More would only be slow.
 _SOME_RUNS = 24  # The scan's order is tested on this many of its lines.
 _LEAST_RUNS = 5  # Fewer lines than this cannot show their order.
 _SHARES = (0.1, 0.3, 0.5)  # The test compares the times by which these shares of light are in.
@@ -32,8 +35,13 @@ _SMOOTHER = 0.5  # The true order leaves at most this share of it.
 _Trial = tuple[str, Capture, Options]
 
 
-def diagnosed(choices: Choices, fit: dict[str, float] | None = None) -> Choices:
-    """The choices, with a warning if the preview or the default method's `fit` is doubtful."""
+def diagnosed(
+    choices: Choices, fit: dict[str, float] | None = None, remedies: bool = True
+) -> Choices:
+    """The choices, with a warning if the preview or the default method's `fit` is doubtful.
+
+    The usual `remedies` take a preview each, so they are left out if they have been tried before.
+    """
     if choices.is_empty:
         return choices
     preview = choices.preview
@@ -43,7 +51,7 @@ def diagnosed(choices: Choices, fit: dict[str, float] | None = None) -> Choices:
     text = _wrong_order(choices)
     # Planes that fit bear the geometry out, and what they leave is mostly light between them.
     if doubtful and not text and not choices.room:
-        text = _best_remedy(choices)
+        text = _best_remedy(choices) if remedies else ""
         if not text and poor and explained < _HOPELESS:
             text = "No usual remedy helps; check --wall_size, --bin_ps, --zero and the points."
         text = text and f"Only {explained:.0%} of the echo is explained. {text}"
@@ -77,15 +85,20 @@ def _wrong_order(choices: Choices) -> str:
 
 
 def _best_remedy(choices: Choices) -> str:
-    capture, options = choices.capture, choices.options
-    if capture.is_grid and min(capture.histograms.shape[:2]) > _TRIAL_SIDE:
-        choices = choose_quietly(subsample(capture, _TRIAL_SIDE), options)
+    capture, options = choices.capture, choices.options._replace(planes=False)
+    choices, side = choices._replace(options=options), _TRIAL_SIDES[operator_name(capture)]
+    if capture.is_grid and min(capture.histograms.shape[:2]) > side:
+        choices = choose_quietly(subsample(capture, side), options)
     elif not capture.is_grid and len(capture.histograms) > _TRIAL_POINTS:
         kept = np.random.default_rng(0).permutation(len(capture.histograms))[:_TRIAL_POINTS]
         fewer = {name: getattr(capture, name)[kept] for name in ("histograms", "sensor", "laser")}
         choices = choose_quietly(dataclasses.replace(capture, **fewer), options)
     best, text = max(_MENDED, 1 - _LEFT * (1 - choices.preview.fit["explained"])), ""
-    for remedy, changed, chosen in _trials(choices):
+    trials = list(_trials(choices))
+    for number, (remedy, changed, chosen) in enumerate(trials, 1):
+        if text and best > _ENOUGH:
+            break
+        announce(f"the fit is poor; trying remedy {number} of {len(trials)}")
         with contextlib.suppress(InputError):
             trial = choose_quietly(changed, chosen)
             if not trial.is_empty and trial.preview.fit["explained"] > best:

@@ -23,17 +23,21 @@ from slct_jax._solver.loop import Progress
 
 
 class Plan(NamedTuple):
-    """A method with its checked settings. `iterations` is None for the method's own."""
+    """A method with its checked settings.
+
+    `iterations` is None for the method's own. `remedies` says whether a poor fit sets off trials.
+    """
 
     method: str
     options: Options
     params: Any
     iterations: int | None = None
+    remedies: bool = True
 
 
 def run_linear(capture: Capture, plan: Plan, progress: Progress | None) -> tuple[Result, Choices]:
     """The method's result, and the choices behind it."""
-    method, options, params, iterations = plan
+    method, options, params, iterations, remedies = plan
     count = checked_iterations(iterations, METHODS[method].iterations)
     choices = make_choices(suited_to(method, capture), options)
     job = Job(choices, params, count, progress, iterations is not None)
@@ -45,7 +49,7 @@ def run_linear(capture: Capture, plan: Plan, progress: Progress | None) -> tuple
     if choices.capture is capture:  # The midpoint conversion has a misfit of its own.
         fitted = method == "slct" and volume.any()
         choices = diagnosed(
-            choices, {k: float(v) for k, v in result.fit.items()} if fitted else None
+            choices, {k: float(v) for k, v in result.fit.items()} if fitted else None, remedies
         )
     notes = list(choices.notes)
     for name in unused_options(method, capture):

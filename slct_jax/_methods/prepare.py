@@ -81,6 +81,8 @@ def prepare(
 
 def _refined(capture: Capture, options: Options) -> Result:
     """A whole refinement, which finds the rig and the room."""
-    start = functools.partial(linear_start, plan=Plan("slct", options, Params()), progress=None)
+    start = functools.partial(
+        linear_start, plan=Plan("slct", options, Params(), remedies=False), progress=None
+    )
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         return refined(capture, start, start, Params(), None)

@@ -55,7 +55,8 @@ def reconstruct(
         return run_linear(check_capture(capture), plan, progress)[0]
     weights = make_options(Params, {k: settings[k] for k in FIT_WEIGHTS if k in settings})
     start = functools.partial(linear_start, plan=plan, progress=progress)
-    return refined(check_capture(capture), start, start, weights, progress)
+    again = functools.partial(start, plan=plan._replace(remedies=False))
+    return refined(check_capture(capture), start, again, weights, progress)
 
 
 def checked_settings(

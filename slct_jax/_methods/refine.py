@@ -91,7 +91,12 @@ def refine(
         x, y = ((float(axis[0]), float(axis[-1])) for axis in jax.device_get((result.x, result.y)))
         start = linear_start(
             capture,
-            Plan("slct", given._replace(x=x, y=y, planes=bool(len(result.planes))), Params()),
+            Plan(
+                "slct",
+                given._replace(x=x, y=y, planes=bool(len(result.planes))),
+                Params(),
+                remedies=False,
+            ),
             progress,
         )
         return start._replace(result=_with_maps_of(start.result, result))

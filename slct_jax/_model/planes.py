@@ -24,6 +24,7 @@ Planes: TypeAlias = Float[Array, "plane 4"]  # A unit normal n into the room, an
 MOST_PLANES = 6  # A box has five beside the wall, and a sloping ceiling is one more.
 NO_PLANE = np.array([0, 0, -1, 1e3], np.float32)  # Too far to matter. It fills a list up.
 _ELLIPSES, _SPOKES = 32, 32  # These are exact to a hundredth of the echo's peak.
+_AT_ONCE = 8  # The ellipses of this many points stay in the processor's cache.
 _NEAREST = 1e-3  # A wall point counts as at least this many metres from a plane.
 
 
@@ -61,7 +62,8 @@ def plane_arrivals(
         return jnp.maximum(level, 0) * jnp.exp(-5 * late) * jnp.diff(ends)
 
     laser = jnp.broadcast_to(rig.laser, rig.sensor.shape)
-    return jax.vmap(histogram, out_axes=1)(laser, rig.sensor, rig.delay)
+    points, batch = (laser, rig.sensor, rig.delay), min(_AT_ONCE, len(laser))
+    return jax.lax.map(lambda point: histogram(*point), points, batch_size=batch).swapaxes(0, 1)
 
 
 def room_arrivals(

@@ -18,28 +18,37 @@ GAP = 3.0  # The patches of one steep surface lie up to this many cell widths be
 
 @pytree
 class Screen(NamedTuple):
-    """What casts shadows: patches, of which some are opaque. Lengths are in metres."""
+    """What casts shadows: patches, of which some are opaque. Lengths are in metres.
+
+    Attributes:
+        position: of each patch.
+        opaque: which of them are.
+        middle: of those. The buffer lies at its depth.
+        cell: the width of one of the buffer's.
+    """
 
     position: Float[Array, "3 patch"]
     opaque: Bool[Array, " patch"]
-    pitch: Float[Array, ""]
+    middle: Float[Array, " 3"]
+    cell: Float[Array, ""]
 
     @staticmethod
     def of(patches: Patches, cover: Float[Array, " patch"]) -> "Screen":
         """Those that have this cover. It has no derivative."""
         position, pitch = jax.lax.stop_gradient((jnp.stack(patches[:3]), patches.pitch.max()))
-        return Screen(position, cover > OPAQUE, pitch)
-
-    def seen_from(
-        self, point: Float[Array, " 3"], places: Float[Array, "3 *place"] | None = None
-    ) -> Bool[Array, "*place"]:
-        """Whether a wall point sees these places, or else each of the patches."""
-        position, opaque, pitch = self
+        opaque = cover > OPAQUE
         middle = jnp.sum(position * opaque, axis=1) / jnp.maximum(opaque.sum(), 1)
         radius = jnp.max(jnp.abs(position[:2] - middle[:2, None]) * opaque)
         # The nearest patches' shadows are the largest, and must still leave no gap between them.
         magnified = middle[2] / jnp.min(position[2], where=opaque, initial=jnp.inf)
         cell = jnp.maximum(pitch * jnp.maximum(magnified, 1), 3 * radius / SIDE)
+        return Screen(position, opaque, middle, cell)
+
+    def seen_from(
+        self, point: Float[Array, " 3"], places: Float[Array, "3 *place"] | None = None
+    ) -> Bool[Array, "*place"]:
+        """Whether a wall point sees these places, or else each of the patches."""
+        position, opaque, middle, cell = self
 
         def projected(places: Array) -> tuple[Array, Array]:
             """The cell in which each ray crosses the scene's middle depth, and its own z."""

@@ -19,7 +19,7 @@ def accumulated(
 ) -> _Tree:
     """The total after add(total, k, term(k)) for each k under `count`.
 
-    The condition always holds. It keeps XLA from fusing a term into a scatter, where the CPU would
+    The condition always holds. It keeps XLA from fusing a term into its update, where the CPU would
     compute it one value at a time.
     """
 
@@ -32,10 +32,10 @@ def accumulated(
 def stacked(row: Callable[[Array], _Tree], count: Array, length: int) -> _Tree:
     """So many rows, of which those from `count` on are zeros."""
 
-    def fill(k: Array, rows: _Tree) -> _Tree:
-        return jax.tree.map(lambda table, new: table.at[k].set(new), rows, row(k))
+    def fill(rows: _Tree, k: Array, new: _Tree) -> _Tree:
+        return jax.tree.map(lambda table, values: table.at[k].set(values), rows, new)
 
-    return jax.lax.fori_loop(0 * count, count, fill, zeros_for(row, length))
+    return accumulated(fill, row, count, zeros_for(row, length))
 
 
 def zeros_for(function: Callable[[Array], _Tree], *rows: int) -> _Tree:

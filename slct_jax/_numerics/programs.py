@@ -13,6 +13,7 @@ import os
 import pickle
 import platform
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,18 +33,20 @@ _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 
 
 class Program(NamedTuple):
-    """A function that may still be compiling, and the shapes of its output if they are known."""
+    """A function that may still be loading or compiling, and its output's shapes or else None."""
 
     call: Callable[..., Any]
-    output: Any = None
+    output: Callable[[], Any] = lambda: None
 
 
 class _Store:
     """A folder of programs."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.programs = folder, dict[str, Program]()
+        self.folder, self.programs = folder, dict[Path, Program]()
         self.threads = concurrent.futures.ThreadPoolExecutor(os.cpu_count())
+        self.reader = concurrent.futures.ThreadPoolExecutor(1)
+        self.reading = dict[Path, concurrent.futures.Future[Any]]()
         self.lock, self.compiling = threading.Lock(), 0
         sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
         machine = platform.node(), jax.devices()[0].device_kind, jaxlib.version.__version__
@@ -51,17 +54,33 @@ class _Store:
         code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
         self.origin = repr((code, machine, jax.__version__, flags))
 
+    def expect(self, function: Any, static: tuple[Any, ...]) -> None:
+        paths = self.folder.glob(f"{self._prefix(function, static)}-*-cache")
+        with contextlib.suppress(OSError, ValueError):
+            path = max(paths, key=lambda path: path.stat().st_atime_ns)
+            if path not in self.programs and path not in self.reading:
+                self.reading[path] = self.reader.submit(_read, path)
+
     def find(self, function: Any, static: tuple[Any, ...], arguments: Any, effort: int) -> Program:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = [(leaf.shape, str(leaf.dtype)) for leaf in map(_abstract, leaves)]
+        path = self.folder / f"{self._prefix(function, static)}-{_digest(structure, shapes)}-cache"
+
+        @functools.cache
+        def program() -> Program:
+            compiled = self.reading.pop(path).result() if path in self.reading else _read(path)
+            if compiled is None:
+                return self._compile(function, static, arguments, effort, path)
+            return Program(compiled, lambda: compiled.out_info)
+
+        if path not in self.programs:
+            waiting = Program(lambda *values: program().call(*values), lambda: program().output())
+            self.programs[path] = waiting if path in self.reading else program()
+        return self.programs[path]
+
+    def _prefix(self, function: Any, static: tuple[Any, ...]) -> str:
         names = [_name(part) for part in jax.tree.leaves((function, static))]
-        key = hashlib.sha256(repr((self.origin, names, structure, shapes)).encode()).hexdigest()
-        if key not in self.programs:
-            path = self.folder / f"slct-{key}-cache"
-            self.programs[key] = _read(path) or self._compile(
-                function, static, arguments, effort, path
-            )
-        return self.programs[key]
+        return f"slct-{_digest(self.origin, names)}"
 
     def _compile(
         self, function: Any, static: Any, arguments: Any, effort: int, path: Path
@@ -83,7 +102,7 @@ class _Store:
             return compiled
 
         done = self.threads.submit(work)
-        return Program(lambda *values: done.result()(*values), lowered.out_info)
+        return Program(lambda *values: done.result()(*values), lambda: lowered.out_info)
 
     @contextlib.contextmanager
     def _bypassing_jax_cache(self) -> Iterator[None]:
@@ -117,6 +136,25 @@ def ahead(function: Any, static: tuple[Any, ...], *arguments: Any, effort: int =
     if _stores and not any(_is_shared(leaf) for leaf in jax.tree.leaves(arguments)):
         return _stores[0].find(function, static, arguments, effort)
     return Program(functools.partial(_jitted(function, len(static)), *static))
+
+
+def side_by_side(function: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
+    """The function's outputs on the host, for arguments of one shape. Each call gets a core."""
+    if not calls:
+        return []
+    program = ahead(function, (), *calls[0], effort=THOROUGH)
+    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as threads:
+        return list(threads.map(lambda given: jax.device_get(program.call(*given)), calls))
+
+
+def expect(function: Any, static: tuple[Any, ...]) -> None:
+    """Starts to load this function's last used program, whose shapes are not known yet."""
+    for store in _stores:
+        store.expect(function, static)
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 @functools.cache
@@ -158,8 +196,8 @@ def _compiled(lowered: Any, choices: list[dict[str, Any]]) -> Any:
     return lowered.compile()
 
 
-def _read(path: Path) -> Program | None:
-    """One that this user's earlier command wrote, unless it was cut off."""
+def _read(path: Path) -> Any:
+    """A program that this user's earlier command wrote, or None if it is absent or cut off."""
     from jax.experimental.serialize_executable import deserialize_and_load
 
     with contextlib.suppress(Exception):
@@ -168,5 +206,6 @@ def _read(path: Path) -> Program | None:
             compiled = deserialize_and_load(
                 code, inputs, outputs, execution_devices=jax.devices()[:1]
             )
-            return Program(compiled, compiled.out_info)
+            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))  # For `expect`.
+            return compiled
     return None

@@ -85,10 +85,13 @@ def is_counted(values: Float[np.ndarray, "point bin"]) -> bool:
     return len(gaps) > 0 and bool(np.abs((gaps / gaps.min() + 0.5) % 1 - 0.5).max() < _WHOLE)
 
 
-def moving_mean(values: Float[np.ndarray, " bin"], half: int) -> Float[np.ndarray, " bin"]:
-    """The mean over `half` samples either side, with the ends repeated."""
-    total = np.cumsum(np.pad(values, (half + 1, half), mode="edge"), dtype=np.float64)
-    return (total[2 * half + 1 :] - total[: -2 * half - 1]) / (2 * half + 1)
+def moving_mean(
+    values: Float[np.ndarray, "*point bin"], half: int
+) -> Float[np.ndarray, "*point bin"]:
+    """The mean over `half` bins either side, with the ends repeated."""
+    margins = [(0, 0)] * (values.ndim - 1) + [(half + 1, half)]
+    total = np.cumsum(np.pad(values, margins, mode="edge"), axis=-1, dtype=np.float64)
+    return (total[..., 2 * half + 1 :] - total[..., : -2 * half - 1]) / (2 * half + 1)
 
 
 def rise_noise(level: Float[np.ndarray, " bin"], half: int) -> Float[np.ndarray, " bin"]:

@@ -13,7 +13,7 @@ from slct_jax._model.render import response_spectrum
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import Screen
 from slct_jax._numerics.arrays import filtered
-from slct_jax._numerics.programs import ahead
+from slct_jax._numerics.programs import side_by_side
 from slct_jax._room.room import FACING, Room
 from slct_jax._room.survey import BINS, GUARD_BINS, Details, Survey
 
@@ -47,10 +47,11 @@ def fit_planes(
     details = np.zeros((len(planes), _MOVED.stop, *wanted.shape), np.float32)
     moving, ways = np.ones(len(planes), bool), np.zeros((len(planes), 3, 4), np.float32)
     for step in range(steps + 1):
+        calls = {}
         for k in np.flatnonzero(moving).tolist():
             ways[k] = _ways(planes[k], _square_to(planes, k), centre)
-            given = np.float32(planes[k]), ways[k], Room(planes).others(k), rig, screen
-            light = np.asarray(ahead(_linearised, (), *given).call(*given))
+            calls[k] = np.float32(planes[k]), ways[k], Room(planes).others(k), rig, screen
+        for k, light in zip(calls, side_by_side(_linearised, [*calls.values()]), strict=True):
             echoes[k], details[k] = light[_OWN], survey.details(light)
         room, residual = _with_albedos(survey, wanted, details, room._replace(planes=planes))
         if step == steps:
@@ -89,8 +90,12 @@ def _linearised(
     plane: Array, ways: Array, others: Array, rig: Rig, screen: Screen | None
 ) -> Float[Array, "6 point bin"]:
     """`plane_arrivals` and how its first row changes in each of the `ways`, as detected."""
-    light, change = jax.linearize(lambda p: plane_arrivals(p, others, rig, screen), plane)
-    arrivals = jnp.concatenate([light, jax.vmap(change)(ways)[:, _OWN]])
+
+    def along(way: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda moved: plane_arrivals(moved, others, rig, screen), (plane,), (way,))
+
+    light, changes = jax.vmap(along, out_axes=(None, 0))(ways)
+    arrivals = jnp.concatenate([light, changes[:, _OWN]])
     return filtered(arrivals.at[..., -GUARD_BINS // 2 :].set(0), response_spectrum(rig))
 
 

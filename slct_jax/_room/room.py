@@ -11,7 +11,7 @@ from slct_jax._model.planes import MOST_PLANES, NO_PLANE, plane_arrivals
 from slct_jax._model.rig import EACH_POINT, Rig
 from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import Surface
-from slct_jax._numerics.programs import ahead
+from slct_jax._numerics.programs import side_by_side
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._room.survey import POINTS
 
@@ -51,10 +51,12 @@ class Room(NamedTuple):
         light = np.zeros((len(rig.sensor), rig.bins), np.float32)
         for first in range(0, len(light), POINTS):
             some = some_points(rig, np.arange(first, first + POINTS) % len(light))
-            for k, (plane, albedo) in enumerate(zip(self.planes, self.albedo, strict=True)):
-                weights = np.float32(albedo * np.append(1, self.glow))
-                given = np.float32(plane), self.others(k), weights, some, screen
-                part = np.asarray(ahead(_weighted, (), *given).call(*given))
+            weights = np.float32(self.albedo[:, None] * np.append(1, self.glow))
+            calls = [
+                (np.float32(plane), self.others(k), weights[k], some, screen)
+                for k, plane in enumerate(self.planes)
+            ]
+            for part in side_by_side(_weighted, calls):
                 light[first : first + POINTS] += part[: len(light) - first]
         return light
 

@@ -9,7 +9,7 @@ from slct_jax._model.rig import listed_rig
 from slct_jax._numerics.arrays import round_up
 from slct_jax._numerics.programs import ahead
 from slct_jax._photons.histograms import Histograms
-from slct_jax._photons.noise import darkest_level
+from slct_jax._photons.noise import darkest_level, moving_mean
 from slct_jax._room.room import Room, some_points
 
 _DOUBT = 0.1  # Paint, furniture and shadows make a plane's light uncertain by about this share.
@@ -58,14 +58,12 @@ def _without(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> H
     Where that is so bright that its noise and error would outshine the objects, as beside the
     floor, what is left is scaled down by Wiener's rule.
     """
-    from scipy.ndimage import uniform_filter1d
-
     left = (histograms.counts - light - np.float32(histograms.ambient)) * histograms.scanned[
         :, None
     ]
     # No object takes light away, so a dip is a shadow. A band-pass would make echoes of its edges.
     noise = np.sqrt((light + np.float32(histograms.ambient)) / _SHADOW_BINS)
-    left -= np.clip(uniform_filter1d(left, _SHADOW_BINS, axis=1) + noise, -light, 0)
+    left -= np.clip(moving_mean(left, _SHADOW_BINS // 2) + noise, -light, 0)
     variance, some = light + (_DOUBT * light) ** 2, slice(None, None, len(left) // _SOME_POINTS + 1)
     level = max(float(np.quantile(left[some] - np.sqrt(variance[some]), _BRIGHT)), 1.0)
     kept = level**2 / (level**2 + variance)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._numerics.programs import QUICK, ahead
+from slct_jax._numerics.programs import QUICK, ahead, expect
 
 Scalars: TypeAlias = dict[str, Float[Array, ""]]
 History: TypeAlias = dict[str, Float[Array, " iteration"]]
@@ -62,11 +62,17 @@ class Pieces:
         self._recorded, self._given = algorithm.recorded, (problem, as_float32(params))
         # All three compile at once, where the first one's shapes are known before it has run.
         first = ahead(algorithm.init, (), *self._given, effort=algorithm.effort)
-        shapes = first.output or first.call(*self._given)
+        shapes = first.output() or first.call(*self._given)
         most, least = max(algorithm.effort, QUICK), min(algorithm.effort, QUICK)
         self._middle = ahead(_piece, (algorithm,), *self._given, shapes, np.int32(0), effort=most)
         self._last = ahead(algorithm.finish, (), *self._given, shapes, effort=least)
-        self.start = first.call(*self._given) if first.output else shapes
+        self.start = first.call(*self._given) if first.output() else shapes
+
+    @staticmethod
+    def expect(algorithm: Algorithm) -> None:
+        """Starts to load its two larger programs, which takes as long as a linear method."""
+        expect(_piece, (algorithm,))
+        expect(algorithm.finish, ())
 
     def advance(
         self, problem: Any, state: Any, iterations: int, progress: Progress

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from slct_jax._numerics.arrays import Scalar, Transient, Volume
+from slct_jax._numerics.programs import THOROUGH
 from slct_jax._numerics.projection import lift, project
 from slct_jax._numerics.proximal import Momentum
 from slct_jax._numerics.pytrees import pytree
@@ -85,4 +86,4 @@ def finish(problem: Problem, _: PaperParams, state: PaperState) -> Result:
     return read_result(problem, state.volume.current)
 
 
-PAPER = Algorithm(init, step, finish)
+PAPER = Algorithm(init, step, finish, effort=THOROUGH)
