@@ -1,17 +1,19 @@
-"""The default beside `slct-paper`, the direct methods and this machine's matrix-product rate."""
+"""The default beside the other methods, the surface fit, video, and this machine's limits."""
 
 import functools
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from absl import flags
 from matplotlib.figure import Figure
 
 import slct_jax
+from experiments._fit_costs import fits, streams
 from experiments._report import Row, save
 from experiments._setup import Setup, run
 from experiments._timing import call_seconds, command_cost
@@ -98,8 +100,8 @@ def _rated(name: str, function: Any, *arguments: Any) -> Row:
     return row | {"gflops": program.cost_analysis()["flops"] / row["seconds"] / 1e9}
 
 
-def main(setup: Setup) -> None:
-    """Times all of them in one run. Each ratio is to the first row of its group."""
+def main(setup: Setup, only: Sequence[str] = ()) -> None:
+    """Times all groups in one run, or `only` these. Each ratio is to the first row of its group."""
     full, reference = setup.scene("relief")
     capture = setup.sparse(full)
     groups = {
@@ -107,9 +109,13 @@ def main(setup: Setup) -> None:
         "command": commands(setup, capture),
         "operator": operators(setup, capture),
         "sweep": sweeps(setup, capture, reference),
+        "fit": fits(setup),
+        "stream": streams(setup),
     }
-    figure, rows = Figure(figsize=(11, 6), layout="constrained"), []
-    for (group, measured), axes in zip(groups.items(), figure.subplots(2, 2).flat, strict=True):
+    groups = {name: groups[name] for name in only or groups}
+    figure, rows = Figure(figsize=(7, 2.2 * len(groups)), layout="constrained"), []
+    panels = figure.subplots(len(groups), squeeze=False).flat
+    for (group, measured), axes in zip(groups.items(), panels, strict=True):
         part = list(measured)
         for row in part:
             rows.append({"group": group, **row, "ratio": row["seconds"] / part[0]["seconds"]})
@@ -123,4 +129,6 @@ def main(setup: Setup) -> None:
 
 
 if __name__ == "__main__":
-    run(main)
+    names = ["call", "command", "operator", "sweep", "fit", "stream"]
+    chosen = flags.DEFINE_multi_enum("group", [], names, "Time only this group; may be repeated.")
+    run(lambda setup: main(setup, chosen.value))

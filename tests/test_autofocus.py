@@ -155,7 +155,7 @@ def test_the_pixels_close_in_on_a_small_object_but_not_on_a_large_one():
     def zoom(rows, columns):
         cover = np.zeros((2, 64, 64), np.float32)
         cover[0, rows, columns] = cover[0, 30, :2] = 1  # The second is a scrap at the edge.
-        return np.array(jax.jit(zoomed)(pixels, Shape(*[cover.reshape(2, -1)] * 5)))
+        return np.array(jax.jit(zoomed)(pixels, Shape(*[cover.reshape(2, -1)] * 5), 1.0))
 
     x, y = zoom(slice(25, 37), slice(30, 55))
     assert x[1] - x[0] == pytest.approx(y[1] - y[0], rel=1e-3) and x[1] - x[0] < 0.6

@@ -11,7 +11,8 @@ from slct_jax._methods import cnlos, lct, spiral, sscr
 from slct_jax._methods.block_matching import match_blocks
 from slct_jax._solver.loop import run
 from slct_jax._solver.problem import ConeResultGrid, Problem
-from slct_jax._transport.light_cone import ConeGrid, build_light_cone
+from slct_jax._transport.cone_operator import build_light_cone
+from slct_jax._transport.light_cone import ConeGrid
 
 WALL, STEP = wall(1, 1, 32, 32), 0.0048
 EDGES, WINDOW = STEP * np.arange(257), (0.25, 0.7)

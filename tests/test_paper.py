@@ -10,7 +10,8 @@ from physics import relative_error
 import slct_jax
 from slct_jax._solver import paper
 from slct_jax._solver.problem import ConeResultGrid, Problem
-from slct_jax._transport.light_cone import ConeGrid, build_light_cone
+from slct_jax._transport.cone_operator import build_light_cone
+from slct_jax._transport.light_cone import ConeGrid
 
 X, Y, M, STEP = 6, 5, 16, 0.05
 GRID = ConeGrid(0.11 * np.arange(X), 0.13 * np.arange(Y), M, STEP)

@@ -15,6 +15,7 @@ import slct_jax
 
 @pytest.mark.parametrize(("which", "panel", "count"), [(0, "counts", 8), (1, "depth", 6)])
 def test_plot_returns_what_it_drew_into(small, which, panel, count):
+    plt.close("all")  # Those of other tests.
     shown, axes, part = small[which], Figure().add_subplot(), Figure().subfigures(2)[0]
     assert (shown.plot(axes), len(axes.images)) == (axes, 1)
     assert (shown.plot(part), len(part.axes)) == (part, count)

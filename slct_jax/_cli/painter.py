@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import io
+import itertools
 import multiprocessing
 import signal
 import sys
@@ -58,7 +59,7 @@ def _draw(result: Any, path: Path) -> None:
 
 def _serve(connection: Connection, other_end: Connection) -> None:
     other_end.close()
-    gc.disable()  # A collection would fall into the drawing, and figures are freed after it.
+    gc.disable()  # A collection would fall into the first drawing, which the user waits for.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # So that no scratch file is left.
     with contextlib.suppress(Exception):
@@ -69,10 +70,12 @@ def _serve(connection: Connection, other_end: Connection) -> None:
         maps = dict(zip(_DRAWN, arrays, strict=True))
         rows: Any = {"": types.SimpleNamespace(**maps, settings={}, histograms={})}
         result_figure(rows).figure.savefig(io.BytesIO(), dpi=20)
-        while True:
+        for drawn in itertools.count():
+            wanted = connection.recv()
+            if drawn:
+                gc.collect()
             try:
-                _draw(*connection.recv())
+                _draw(*wanted)
                 connection.send("")
             except InputError as error:
                 connection.send(str(error))
-            gc.collect()

@@ -35,8 +35,8 @@ def describe_point(name: str, recordings: list[Recording], picture: str | None) 
         width = low[low > peak].min(initial=len(counts)) - low[low < peak].max(initial=-1) - 1
         say(
             "channel",
-            f"{each.channel}: {int(counts.sum()):,} photons in {len(counts)} bins of {step:.4g} ps; "
-            f"the peak is at {(peak + 0.5) * step:.0f} ps, and about {width * step:.0f} ps wide",
+            f"{each.channel}: {int(counts.sum()):,} photons in {len(counts)} bins of {step:.4g} "
+            f"ps; the peak is at {(peak + 0.5) * step:.0f} ps, about {width * step:.0f} ps wide",
         )
         for note in each.notes:
             say("note", note)

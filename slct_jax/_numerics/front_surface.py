@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from slct_jax._numerics.arrays import Real, Scalar, Volume
 from slct_jax._numerics.projection import project_peaks
 from slct_jax._numerics.proximal import safe_divide
+from slct_jax._numerics.pytrees import pytree
 from slct_jax._numerics.stencils import blur_lateral
 
 Axes: TypeAlias = tuple[Float[Array, " x"], Float[Array, " y"], Float[Array, " z"]]
@@ -25,6 +26,7 @@ _HALO = 0.33  # A little further out, less than this is the halo, as between the
 _FRONT = 0.4  # A nearer layer is the front surface if it has this share of the other's albedo.
 
 
+@pytree
 class FrontMaps(NamedTuple):
     """The three maps of a `Result`."""
 

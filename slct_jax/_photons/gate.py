@@ -81,7 +81,7 @@ def end_of_bounce(total: Float[np.ndarray, " bin"], ranges: Float[np.ndarray, " 
         return 0
     ended = _TAIL_END * valley + _TAIL_DEVIATIONS * deviation
     if not rise.any():  # With no echo to end it, the valley's noise would go on to the last bin.
-        usual = max(np.median(tail), 1 / (2 * half + 1))
+        usual = np.maximum(np.median(tail), 1 / (2 * half + 1))
         return start + int(np.argmax(tail <= usual + rise_noise(usual, half) / 2))
     above = np.flatnonzero(tail[: np.argmin(tail[: echo + 1]) + 1] > ended)
     return start + (int(above[-1]) + 1 if len(above) else 0)
@@ -164,6 +164,8 @@ def hold_edges(photons: Float[np.ndarray, "point bin"], closed: Int[np.ndarray, 
     """Fills closed bins, in place, with the mean of the open ones next to them."""
     index = np.arange(photons.shape[1])
     for view, count in zip((photons, photons[:, ::-1]), closed[..., None], strict=True):
+        if not count.any():
+            continue
         beside = np.minimum(count + np.arange(_EDGE_BINS), index[-1])
         level = np.take_along_axis(view, beside, axis=1).mean(axis=1, keepdims=True)
         np.copyto(view, level, where=index < count)

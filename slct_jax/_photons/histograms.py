@@ -174,7 +174,7 @@ def _usable_bins(
     photons: Float[np.ndarray, "point bin"], ranges: Float[np.ndarray, " bin"], options: Options
 ) -> slice:
     """The bins after time zero and the wall's own return, within any gate that all points share."""
-    live = photons[photons.any(axis=1)]
+    live = photons if photons.any(axis=1).all() else photons[photons.any(axis=1)]
     first, last = gate.empty_lead(live), len(ranges) - gate.empty_lead(live[:, ::-1])
     last = first + gate.end_of_ambient(live[:, first:last].sum(axis=0, dtype=np.float64))
     start = options.gate or 0.0

@@ -8,6 +8,7 @@ SIGNIFICANT = 5  # Noise alone does not reach this many standard deviations in a
 _ORDER = 4  # The order of the difference along time.
 _VARIANCE_GAIN = 70  # The sum of that difference's squared coefficients.
 _MOST_POINTS = 1024  # More points would not make a median any surer.
+_SLAB = 256  # The differences of this many points stay in the processor's cache.
 _SEGMENTS = 64  # Variance and level are compared in about this many parts of a histogram.
 _LEAST_PHOTON = 1e-7  # For a render without noise, a photon is float32's rounding of the peak.
 _LEAK = 1.5  # More variance than this times Poisson's means that echoes leak into the difference.
@@ -48,11 +49,14 @@ def noise_sample(counts: Float[np.ndarray, "point bin"], counted: bool) -> np.nd
     as sharp as a bin leak into it and photons were `counted`, Poisson's law takes its place.
     """
     signs = np.random.default_rng(0).integers(0, 2, counts.shape, dtype=np.int8) * 2 - 1
-    size = np.pad(np.diff(counts, _ORDER, axis=1), [(0, 0), (_ORDER // 2,) * 2], mode="edge")
+    size, margins = np.empty_like(counts), [(0, 0), (_ORDER // 2,) * 2]
+    for first in range(0, len(counts), _SLAB):
+        rows = slice(first, first + _SLAB)
+        size[rows] = np.pad(np.diff(counts[rows], _ORDER, axis=1), margins, mode="edge")
     size /= np.float32(np.sqrt(_VARIANCE_GAIN))
-    if counted and np.sum(size**2) > _LEAK * counts.sum():
+    if counted and np.einsum("pb,pb->p", size, size).sum() > _LEAK * counts.sum():
         size = np.sqrt(np.maximum(counts, 0))
-    return size * signs
+    return np.multiply(size, signs, out=size)
 
 
 def hidden_noise(counts: Float[np.ndarray, "point bin"]) -> float:

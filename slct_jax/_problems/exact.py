@@ -25,8 +25,8 @@ _LEAST_SLOPE = 0.8  # but that lowers it by this factor at most.
 _WIDEST_SPREAD = 1.1  # The most voxels over which a surface spreads, in a window of thin voxels.
 _FEW_PHOTONS = 40  # With fewer echo photons at each point, the likelihood is Poisson's.
 _COUNTED_WIDTH = 1.25  # The band is then this many times the sharpest. Finer detail is lost.
-# A preview that explains under this share, and leaves so many times the noise, spreads the scene over
-# every voxel. So that this costs no minutes, the points are binned with so many times the error.
+# A preview that explains under this share, and leaves so many times the noise, spreads the scene
+# over every voxel. So that this costs no minutes, points are binned with so many times the error.
 _HOPELESS, _MISFIT, _LENIENCE = 0.5, 1.5, 4
 _RESULT_BYTES = 12  # The memory for each voxel of the result: the volume and two copies.
 

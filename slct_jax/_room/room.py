@@ -51,7 +51,7 @@ class Room(NamedTuple):
         light = np.zeros((len(rig.sensor), rig.bins), np.float32)
         for first in range(0, len(light), POINTS):
             some = some_points(rig, np.arange(first, first + POINTS) % len(light))
-            weights = np.float32(self.albedo[:, None] * np.append(1, self.glow))
+            weights = np.outer(self.albedo, np.append(1, self.glow)).astype(np.float32)
             calls = [
                 (np.float32(plane), self.others(k), weights[k], some, screen)
                 for k, plane in enumerate(self.planes)

@@ -83,8 +83,8 @@ class LightCone:
 
         one, other = map(convolved, self.kernel, first, last)
         parts = (one + other).reshape(-1, 2, 2, rows, columns)
-        halves = (_unfolded(parts[:, k, 0], parts[:, k, 1], 2, self.plane[1]) for k in (0, 1))
-        return _unfolded(*halves, 1, self.plane[0])
+        even, odd = (_unfolded(parts[:, k, 0], parts[:, k, 1], 2, self.plane[1]) for k in (0, 1))
+        return _unfolded(even, odd, 1, self.plane[0])
 
 
 def build_light_cone(
@@ -140,7 +140,7 @@ def _lateral(size: int, reach: int) -> tuple[Lateral, Float[np.ndarray, "mode of
     twice = np.where(np.arange(reach) > 0, 2, 1) * np.where(angle > 0, 2, 1) / (2 * modes - 1)
     # Folding counts the middle of an odd axis twice.
     lateral = Lateral(on_device(waves * np.where(place, 1, 0.5)), on_device(waves.mT))
-    return lateral, np.float32(twice * np.cos(angle * np.arange(reach)))
+    return lateral, np.asarray(twice * np.cos(angle * np.arange(reach)), np.float32)
 
 
 def _folded(values: Array, axis: int) -> tuple[Array, Array]:

@@ -30,6 +30,7 @@ from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Voxels
 _CELLS_PER_PERIOD = 32
 _LEAST_HEIGHT = 1e-3  # Metres. A voxel behind a curved wall sends it almost no light.
 _SHARING, _MOST_TABLE = 4, 2**24  # Pairs to a spot, from which its legs are kept; and their size.
+_PARTS = 4  # A sparse volume seldom fills more than one in so many of its voxels.
 _Values = Float[Array, " voxel"]
 _Pair = list[Array]
 
@@ -62,15 +63,29 @@ class Pairs:
         return apply_linear(Pairs._adjoint, Pairs._forward, self, transient)
 
     def _forward(self, volume: Volume) -> Transient:
+        """Voxels that hold anything are listed first, and the parts without one are skipped."""
         albedo = volume.ravel()[self.index] * self.gain
+        count, size = jnp.count_nonzero(albedo), len(albedo) // _PARTS
+        order = jnp.nonzero(albedo, size=len(albedo))[0].astype(np.int32).reshape(_PARTS, size)
+        listed = jnp.arange(len(albedo), dtype=np.int32).reshape(order.shape) < count
 
+        def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+            some = dataclasses.replace(self, position=self.position[:, part[0]])
+            light = albedo[part[0]] * part[1]
+            return jax.lax.cond(part[1][0], lambda: total + some._cells(light), lambda: total), None
+
+        dark = jnp.zeros((len(self._echoes()[0][0]), self.response.shape[1]), albedo.dtype)
+        return matmul(self.response, jax.lax.scan(add, dark, (order, listed))[0].T)
+
+    def _cells(self, albedo: _Values) -> Float[Array, "point cell"]:
         def histogram(pair: _Pair) -> Float[Array, " cell"]:
             cell, weight = echoes(pair)
             return _deposit(self.response.shape[1], *_apart(cell, weight * albedo))
 
         pairs, echoes = self._echoes()
-        rows = [jax.lax.map(jax.checkpoint(histogram), half) for half in _halves(pairs)]
-        return matmul(self.response, jnp.concatenate(rows).T)
+        return jnp.concatenate(
+            [jax.lax.map(jax.checkpoint(histogram), half) for half in _halves(pairs)]
+        )
 
     def _adjoint(self, transient: Transient) -> Volume:
         @jax.checkpoint

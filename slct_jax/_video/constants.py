@@ -9,7 +9,7 @@ ALIGNING_CONJUGATE_STEPS = 3  # The conjugate gradients that solve each of them.
 MOTION_WIDTH = 5.0  # Patches within this many pixels of each other move alike.
 
 # Fitting the shape.
-CONJUGATE_STEPS = 6  # So few leave the fine detail unsettled, and it averages over many frames.
+CONJUGATE_STEPS = 4  # So few leave the fine detail unsettled, and it averages over many frames.
 CURVATURE = 1.5  # As in `Params`. It is higher, since the photons are too few to show normals.
 PERIMETER_WEIGHT = 1.0  # As in `Params`. It is lower, since it acts again in every frame.
 USUAL_COVER = 0.84  # The mean cover of a surface, whose edges are blurred by so few photons.

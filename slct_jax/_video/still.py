@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.options import Options
@@ -30,13 +31,11 @@ class StillRoom:
         self._total: Any = 0.0
         self._frames = 0
 
-    def add(self, capture: Capture) -> None:
-        """Takes one more frame into account, unless it is dark."""
-        if self._frames >= _LOOKS[-1] or not (
-            self._options.planes and (capture.histograms > 0).any()
-        ):
+    def add(self, capture: Capture, counts: Float[np.ndarray, "*points bin"]) -> None:
+        """Takes one more frame's counts, on this capture's points, unless they are dark."""
+        if self._frames >= _LOOKS[-1] or not (self._options.planes and (counts > 0).any()):
             return
-        self._total, self._frames = self._total + capture.histograms, self._frames + 1
+        self._total, self._frames = self._total + counts, self._frames + 1
         if self._frames not in _LOOKS:
             return
         summed, task = dataclasses.replace(capture, histograms=self._total), self.tracker._task

@@ -81,7 +81,7 @@ def _surfaces(first: Capture, settings: dict[str, Any]) -> Callable[[Capture], R
     def step(capture: Capture) -> Result:
         nonlocal state, warned
         histograms = capture.histograms.reshape(first.histograms.shape)
-        still.add(dataclasses.replace(first, histograms=histograms))
+        still.add(first, histograms)
         moved = at_wall(still.tracker, capture) if "lag" in capture.calibration else still.tracker
         state, result = moved.step(state, histograms)
         own = {name: bool(value) for name, value in result.settings.items()}
