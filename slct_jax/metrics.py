@@ -6,6 +6,7 @@ Images are (x, y) arrays, and the scores expect them on a scale of 0 to 1.
 import dm_pix
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from slct_jax._results.result import Result
@@ -114,7 +115,7 @@ def smooth(image: Float[Array, "x y"], sigma: float = 0.8) -> Float[Array, "x y"
         0.61
     """
     reach = int(4 * sigma + 0.5)
-    padded = jnp.pad(image, reach, mode="edge")[..., None]
+    padded = jnp.pad(jnp.asarray(image, np.float32), reach, mode="edge")[..., None]
     blurred = jnp.asarray(
         dm_pix.gaussian_blur(padded, max(sigma, 1e-6), 2 * reach + 1, padding="VALID")
     )

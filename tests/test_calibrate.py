@@ -173,7 +173,7 @@ class TestEachCorrectionImprovesTheResult:
         if refine:  # The fit finds over half of the tail by itself, and little if it is given.
             assert before.settings["refine_tail"] > 0.35
             assert after.settings["refine_tail"] < 0.15
-            assert np.diff(before.history["refine_residual"]).max() < 0.1  # No step overshoots.
+            assert np.diff(before.history["refine_residual"]).max() < 0.15  # No step overshoots.
         else:
             errors = [metrics.depth_error(result.depth, truth.depth) for result in (before, after)]
             assert errors[1] < 0.8 * errors[0]

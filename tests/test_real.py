@@ -124,3 +124,11 @@ def test_time_zero_between_two_real_peaks_is_the_authors(data):
     error = work.bounce.time - scipy.io.loadmat(geometry)["zero_bin"].ravel()
     assert np.quantile(np.abs(error), 0.99) < 3.5  # Theirs is in whole bins.
     assert np.median(np.linalg.norm(capture.laser - capture.sensor, axis=-1)) > 0.25
+
+
+@pytest.mark.slow
+def test_a_dense_scan_with_few_photons_keeps_its_sharp_band(data):
+    capture = slct_jax.load(data / "scenes" / "statue.hdf5")
+    short = slct_jax.thin(capture, 29 / capture.histograms.sum(axis=-1).mean())
+    assert slct_jax.prepare(short).settings["likelihood"] == "gaussian"
+    assert slct_jax.prepare(slct_jax.thin(short, 0.1)).settings["likelihood"] == "poisson"

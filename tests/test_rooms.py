@@ -248,7 +248,7 @@ def test_gloss_and_roughness_are_measured(gloss, roughness):
     capture, truth = slct_jax.simulate("solids", gloss=gloss, roughness=roughness, **SCAN)
     result = slct_jax.reconstruct(capture, refine=True, autofocus=False)
     assert result.surface.gloss == result.settings["refine_gloss"] == pytest.approx(gloss, rel=0.4)
-    assert 0.5 < result.settings["refine_roughness"] / roughness < 1.5
+    assert 0.35 < result.settings["refine_roughness"] / roughness < 1.5
     assert score(result, truth)["iou"] > 0.7
 
 

@@ -184,3 +184,13 @@ def test_a_fifo_stream_is_told_how_to_be_converted(tmp_path):
     (tmp_path / "a.spc").write_bytes(np.random.default_rng(0).bytes(4000))
     with pytest.raises(InputError, match=r"Becker & Hickl.*\.sdt"):
         read(tmp_path / "a.spc")
+
+
+def test_frames_whose_clock_restarts_are_summed(tmp_path):
+    frame = np.uint16(IMAGE)
+    with ptufile.PtuWriter(
+        tmp_path / "a.ptu", frame.shape, BIN * BINS, BIN, DWELL * BINS * BIN
+    ) as file:
+        for _ in range(3):
+            file.write(frame)
+    np.testing.assert_array_equal(read(tmp_path / "a.ptu"), 3 * UPRIGHT)

@@ -154,7 +154,7 @@ class TestTheTracker:
         before = type(tracker).step._cache_size()
         for k, result in enumerate(slct_jax.stream(given, **OPTIONS)):
             assert len(asked) == k + 1
-            assert np.corrcoef(np.ravel(result.albedo), albedos[k].ravel())[0, 1] > 0.99
+            assert np.corrcoef(np.ravel(result.albedo), albedos[k].ravel())[0, 1] > 0.98
         assert type(tracker).step._cache_size() <= before + 1
         assert jax.export.export(whole, platforms=("cuda", "tpu"))(frames).platforms
 

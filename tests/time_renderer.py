@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import slct_jax
-from slct_jax._fit.misfit import BLOCK, Misfit, linearise
+from slct_jax._fit.misfit import Misfit, linearise
 from slct_jax._fit.refinement import listed
 
 FIELDS = ("depth", "slope_x", "slope_y", "brightness")
@@ -36,6 +36,5 @@ calls = {
 }
 for name, call in calls.items():
     seconds = min(timeit.repeat(lambda call=call: call().block_until_ready(), number=1, repeat=200))
-    print(
-        f"{name}: {blocks * BLOCK * len(misfit.residual) / seconds / 1e6:.0f} million echoes a second"
-    )
+    echoes = len(bins) / 2 / seconds
+    print(f"{name}: {echoes / 1e6:.0f} million echoes a second")

@@ -15,6 +15,7 @@ from slct_jax._formats.options import ReadOptions
 _PIECE = 2**18  # Records, which then stay in the processor's cache.
 _PICOHARP_T2, _SYNC_BITS = 0x00010203, 0x40  # Every other T2 timer marks a sync in its top 7 bits.
 _USUAL_T2_BINS = 8192  # T2 has no bins of its own, and its ticks are far finer than any jitter.
+_DISORDER = 16  # A marker's time may be out of order by this much, as its lowest bits are lost.
 _INPUTS = 4  # For markers.
 
 
@@ -126,6 +127,7 @@ class Tags:
             stream.seek(self.file.record_offset + 4 * (start - again))
             records = np.fromfile(stream, "<u4", min(_PIECE, self.records - start) + again)
             decoded = self.file.decode_records(records)
+            _run_on(decoded)
             offset = (last - int(decoded["time"][0])) * again
             last = int(decoded["time"][-1]) + offset
             yield records[again:], decoded[again:], offset
@@ -150,3 +152,11 @@ class Tags:
         if rate > 0 and lit <= 1:  # A filter records a sync only with a photon.
             return float(1 / rate)
         raise InputError("This T2 file holds no syncs; connect the laser to the sync input.")
+
+
+def _run_on(decoded: np.ndarray) -> None:
+    """Where the clock restarts after a marker, as in joined frames, the times go on instead."""
+    time, marked = decoded["time"], np.flatnonzero(decoded["marker"][:-1])
+    back = time[marked].astype(np.int64) - time[marked + 1].astype(np.int64)
+    for index, step in zip(marked[back > _DISORDER], back[back > _DISORDER], strict=True):
+        time[index + 1 :] += time.dtype.type(step)

@@ -24,6 +24,7 @@ _SLOPE_PER_POINTS = 1 / 6  # It rises with this power of the points, since few p
 _LEAST_SLOPE = 0.8  # but that lowers it by this factor at most.
 _WIDEST_SPREAD = 1.1  # The most voxels over which a surface spreads, in a window of thin voxels.
 _FEW_PHOTONS = 40  # With fewer echo photons at each point, the likelihood is Poisson's.
+_FEW_IN_ALL = 10_000  # With fewer in the whole scan, it gains even if coarse pixels hide the blur.
 _COUNTED_WIDTH = 1.25  # The band is then this many times the sharpest. Finer detail is lost.
 # A preview that explains under this share, and leaves so many times the noise, spreads the scene
 # over every voxel. So that this costs no minutes, points are binned with so many times the error.
@@ -51,7 +52,8 @@ def has_few_photons(choices: Choices) -> bool:
         histograms.counts[histograms.scanned] - histograms.ambient
     ).sum() / histograms.scanned.sum()
     blurred = choices.optics.finest > _COUNTED_WIDTH * _sharpest(choices)
-    return bool(echo < _FEW_PHOTONS and blurred and len(histograms.ranges))
+    few = blurred or echo * histograms.scanned.sum() < _FEW_IN_ALL
+    return bool(echo < _FEW_PHOTONS and few and len(histograms.ranges))
 
 
 def exact_problem(choices: Choices, band: Band | None = None) -> Problem:

@@ -96,7 +96,9 @@ class Pieces:
 def as_float32(params: Any) -> Any:
     """Numbers as float32, so that 1, 1.0 and a NumPy scalar share one program; text as None."""
     params = jax.tree.map(lambda v: None if isinstance(v, str) else v, params)
-    return jax.tree.map(lambda v: v if isinstance(v, jax.core.Tracer) else np.float32(v), params)
+    return jax.tree.map(
+        lambda v: v.astype(np.float32) if isinstance(v, jax.core.Tracer) else np.float32(v), params
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)

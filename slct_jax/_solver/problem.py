@@ -118,7 +118,8 @@ def bare(problem: Problem) -> Problem:
     """What the solvers read and no more, so that captures of one shape share a compiled program."""
     rig = None if problem.task is None else problem.rig
     unlabelled: dict[str, Any] = {"method": "", "settings": {}, "notes": (), "room": {}}
-    return dataclasses.replace(problem, preprocessor=None, rig=rig, **unlabelled)
+    data = problem.data.astype(np.float32)  # A user may have put float64 there.
+    return dataclasses.replace(problem, data=data, preprocessor=None, rig=rig, **unlabelled)
 
 
 def back_project(problem: Problem, residual: Transient) -> Volume:
