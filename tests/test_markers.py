@@ -182,3 +182,13 @@ def test_a_large_image_is_summed_down_while_it_is_read(serpentine, tmp_path, mon
     np.testing.assert_allclose(found.sensor, wanted.sensor, atol=1e-12)
     with pytest.raises(InputError, match="--max_side"):
         load(path, wall_size=1)
+
+
+def test_a_few_lines_of_a_cut_file_are_not_taken_for_frames(tmp_path):
+    random = np.random.default_rng(0)
+    events = events_of(scene(random, 1, 4, 16), {"start": 1, "stop": 2}, random, way_back=(0, 0))
+    path = write_ptu(
+        tmp_path / "a.ptu", events[:-9], **HEADER | {"ImgHdr_PixX": 16, "ImgHdr_PixY": 16}
+    )
+    with pytest.raises(InputError, match="incomplete"):
+        load(path, wall_size=1)

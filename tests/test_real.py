@@ -132,3 +132,12 @@ def test_a_dense_scan_with_few_photons_keeps_its_sharp_band(data):
     short = slct_jax.thin(capture, 29 / capture.histograms.sum(axis=-1).mean())
     assert slct_jax.prepare(short).settings["likelihood"] == "gaussian"
     assert slct_jax.prepare(slct_jax.thin(short, 0.1)).settings["likelihood"] == "poisson"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::slct_jax.InputWarning")
+def test_a_letter_that_hangs_on_a_wall_is_not_taken_out_with_it(data):
+    scan = {"wall_size": 1.5, "bin_seconds": 32e-12, "time_axis": 1, "serpentine": True}
+    capture = slct_jax.load(data / "lab" / "three_objects.mat", **scan, zero="direct")
+    depth = np.asarray(slct_jax.reconstruct(capture, resolution=32).depth)
+    assert np.sum(np.abs(depth - 1.59) < 0.11) > 0.08 * np.isfinite(depth).sum()

@@ -103,8 +103,8 @@ def _chosen(
         return min(tables, key=misfit)
     trials = [(table, *trial_image(tags, table)) for table in tables]
     trials = [trial for trial in trials if trial[2] or _agrees(trial[0].wiring, named)]
-    # With one reading left, the header knows better than the photons if it names another.
-    undecided = len(trials) == 1 and named[0] in markers.times
+    # With one unit left, the header knows better than the photons if it names another.
+    undecided = len({trial[0].wiring.unit for trial in trials}) == 1 and named[0] in markers.times
     for table, (least, _), varied in trials:
         rivals = [most for other, (_, most), _ in trials if other is not table]
         if varied and least > max(rivals, default=0) and not undecided:

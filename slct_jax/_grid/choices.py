@@ -30,6 +30,9 @@ _WIDTH_PER_PERIOD = 0.14  # About 1 / 2 pi, so that the band peaks where the ech
 _LEAST_SPECTRUM = 32  # A spectrum cannot be fitted to fewer bins than this.
 _ECHO_LEAD = 0.05  # Echoes start this many metres of range before the nearest depth.
 _WELL_BEFORE = 3  # A plane's own errors come out within this many coarse voxels of it.
+# Unless a room leaves objects that explain the first share of the rest, it must add the second to
+# what is explained without it. Simulated rooms add 0.06 to 0.4.
+_WELL_EXPLAINED, _ROOM_GAIN = 0.75, 0.03
 ECHO_REACH = 1.4  # They end at about this many times the farthest depth.
 
 
@@ -113,12 +116,22 @@ def choose_quietly(capture: Capture, options: Options) -> Choices:
     histograms = clean_histograms(capture, options)
     optics = _optics(capture, options, histograms)
     jitter = optics.jitter / SIGMA_PER_SECOND
-    if options.planes and (room := find_room(capture, histograms, jitter)):
-        whole, objects = separated(capture, histograms, jitter, room, options.ambient)
-        choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room)
-        if len(room.planes) > 1 or -room.planes[0, 2] < FACING or _stands_before(choices):
-            return choices._replace(recorded=whole)
-    return _choose_for(capture, options, histograms, optics, Room())
+
+    def plain() -> Choices:
+        return _choose_for(capture, options, histograms, optics, Room())
+
+    if not (options.planes and (room := find_room(capture, histograms, jitter))):
+        return plain()
+    whole, objects = separated(capture, histograms, jitter, room, options.ambient)
+    choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room)
+    if len(room.planes) == 1 and -room.planes[0, 2] >= FACING and not _stands_before(choices):
+        return plain()
+    explained = choices.preview.fit["explained"]
+    doubtful = explained < _WELL_EXPLAINED and not choices.is_empty
+    # Something may hang on the planes, and would be lost with their light.
+    if doubtful and (other := plain()).preview.fit["explained"] > explained - _ROOM_GAIN:
+        return other
+    return choices._replace(recorded=whole)
 
 
 def _stands_before(choices: Choices) -> bool:

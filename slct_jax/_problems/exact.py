@@ -22,6 +22,7 @@ _TILT = 1.4  # Late bins are raised by this power of range: between even noise a
 _SLOPE_PER_WIDTH = 0.3  # The band's slope falls with this power of its width, as noise widens it.
 _SLOPE_PER_POINTS = 1 / 6  # It rises with this power of the points, since few points alias detail,
 _LEAST_SLOPE = 0.8  # but that lowers it by this factor at most.
+_ARRAY_POINTS = 900  # From so many points on, it also follows the aperture in full.
 _WIDEST_SPREAD = 1.1  # The most voxels over which a surface spreads, in a window of thin voxels.
 _FEW_PHOTONS = 40  # With fewer echo photons at each point, the likelihood is Poisson's.
 _FEW_IN_ALL = 10_000  # With fewer in the whole scan, it gains even if coarse pixels hide the blur.
@@ -37,8 +38,12 @@ def choose_band(choices: Choices) -> Band:
     width = choices.options.band or max(choices.optics.finest, _sharpest(choices))
     slope = min(_sharpest(choices) / width, 1) ** _SLOPE_PER_WIDTH
     coverage = (choices.histograms.scanned.sum() / USUAL_POINTS) ** _SLOPE_PER_POINTS
-    # From a narrow range of angles, most of a solid returns only slow light.
-    slope *= float(np.clip(coverage, _LEAST_SLOPE, 1)) * aperture(choices.capture)
+    # From a narrow range of angles most of a solid returns only slow light. An array has the points
+    # to place that, where a sparse scan would only blur a flat letter with it.
+    dense = np.clip(
+        np.log(coverage) / _SLOPE_PER_POINTS / np.log(_ARRAY_POINTS / USUAL_POINTS), 0, 1
+    )
+    slope *= float(np.clip(coverage, _LEAST_SLOPE, 1) * aperture(choices.capture) ** dense)
     return Band(width, slope, _TILT)
 
 
