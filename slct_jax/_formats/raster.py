@@ -103,8 +103,9 @@ def _chosen(
         return min(tables, key=misfit)
     trials = [(table, *trial_image(tags, table)) for table in tables]
     trials = [trial for trial in trials if trial[2] or _agrees(trial[0].wiring, named)]
-    # With one unit left, the header knows better than the photons if it names another.
-    undecided = len({trial[0].wiring.unit for trial in trials}) == 1 and named[0] in markers.times
+    # Any markers pass for frames, and a lone reading has no rival. Then the header's lines count.
+    lone = len(trials) == 1 or all(trial[0].wiring.unit == "frame" for trial in trials)
+    undecided = lone and named[0] in markers.times
     for table, (least, _), varied in trials:
         rivals = [most for other, (_, most), _ in trials if other is not table]
         if varied and least > max(rivals, default=0) and not undecided:
