@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import threadpoolctl
 from physics import C, correlation, echoes, relative_error, wall
 
 import slct_jax
@@ -214,3 +215,10 @@ def test_a_large_scan_of_few_photons_gets_the_band_of_a_small_one_of_many():
         for scan, photons in ((16, 160.0), (48, 160.0 / 9))
     ]
     assert periods[1] == pytest.approx(periods[0], rel=0.3)
+
+
+def test_numpys_threads_are_put_back(small):
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        slct_jax.prepare(small[0])
+        assert threadpoolctl.threadpool_info()[: len(before)] == before

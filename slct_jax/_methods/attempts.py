@@ -10,6 +10,7 @@ import numpy as np
 
 from slct_jax._base.errors import InputError, InputWarning, warn
 from slct_jax._base.options import recorded
+from slct_jax._base.threads import one_blas_thread
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.misalignment import TARGET, Misalignment, is_corrected
 from slct_jax._capture.options import Options
@@ -61,6 +62,7 @@ def linear_start(capture: Capture, plan: Plan, progress: Progress | None) -> Sta
     return Start(result, histograms, plan.options._replace(jitter_seconds=jitter))
 
 
+@one_blas_thread()
 def refined(
     capture: Capture,
     first: Callable[[Capture], Start],

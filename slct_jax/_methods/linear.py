@@ -7,6 +7,7 @@ import numpy as np
 
 from slct_jax._base.errors import InputError, warn
 from slct_jax._base.options import recorded
+from slct_jax._base.threads import one_blas_thread
 from slct_jax._calibrate.rig import levelled
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import fixed_spot, is_flat
@@ -35,6 +36,7 @@ class Plan(NamedTuple):
     remedies: bool = True
 
 
+@one_blas_thread()
 def run_linear(capture: Capture, plan: Plan, progress: Progress | None) -> tuple[Result, Choices]:
     """The method's result, and the choices behind it."""
     method, options, params, iterations, remedies = plan

@@ -9,6 +9,7 @@ import numpy as np
 
 from slct_jax._base.errors import InputError, InputWarning, check_choice
 from slct_jax._base.options import takes_options
+from slct_jax._base.threads import one_blas_thread
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.midpoints import to_confocal
 from slct_jax._capture.misalignment import Misalignment
@@ -31,6 +32,7 @@ from slct_jax._solver.problem import Problem
 
 
 @takes_options(Options)
+@one_blas_thread()
 def prepare(
     capture: Capture, method: str = "slct", *, refine: bool = False, **options: Any
 ) -> Problem:

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from slct_jax._base.threads import one_blas_thread
 from slct_jax._capture.capture import Capture
 from slct_jax._model.planes import MOST_PLANES
 from slct_jax._model.rig import Rig, listed_rig
@@ -35,6 +36,7 @@ _SAME = 0.1  # A plane whose four numbers are all this near to another's only me
 _LEAST_POINTS = 16  # With fewer, the points that an object may hide cannot be told from the rest.
 
 
+@one_blas_thread()
 def find_room(
     capture: Capture,
     histograms: Histograms,
