@@ -59,7 +59,7 @@ def init(problem: Problem, params: AnyParams = None) -> Any:
         >>> state = slct_jax.init(problem, slct_jax.Params())
     """
     algorithm, params, _ = checked_form(problem, params)
-    return compiled(algorithm.init, bare(problem), as_float32(params))
+    return compiled(algorithm.init, bare(problem), as_float32(params, problem))
 
 
 def step(problem: Problem, params: AnyParams, state: Any, *, prior: Prior | None = None) -> Any:
@@ -71,7 +71,9 @@ def step(problem: Problem, params: AnyParams, state: Any, *, prior: Prior | None
         >>> state = slct_jax.step(problem, params, slct_jax.init(problem, params))
     """
     algorithm, params, _ = checked_form(problem, params)
-    return compiled(algorithm.step, bare(_with_prior(problem, prior)), as_float32(params), state)[0]
+    return compiled(
+        algorithm.step, bare(_with_prior(problem, prior)), as_float32(params, problem), state
+    )[0]
 
 
 def finish(problem: Problem, params: AnyParams, state: Any) -> Result:
@@ -84,7 +86,7 @@ def finish(problem: Problem, params: AnyParams, state: Any) -> Result:
         (64, 64)
     """
     algorithm, params, _ = checked_form(problem, params)
-    result = compiled(algorithm.finish, bare(problem), as_float32(params), state)
+    result = compiled(algorithm.finish, bare(problem), as_float32(params, problem), state)
     return with_rig_error(labelled(result, problem, params._asdict()), problem.settings)
 
 

@@ -21,6 +21,7 @@ _LEAST_BOUNCE = 1.5  # A bounce is at least this many times as high as the valle
 _TAIL_END = 1.25  # The tail has ended once it is within this factor of the valley,
 _TAIL_DEVIATIONS = 3  # plus this many standard deviations of the valley's noise.
 _DENSE_BINS = 30  # With fewer lit bins at each point, long runs of zeros are chance.
+_MOST_CLOSED = 0.5  # Gates that only pooled points show are closed for under this share of bins.
 _SETTLED = 1 / 3  # In such sparse data, every gate is taken to be open after this share of bins.
 _AMBIENT_QUANTILE = 0.15  # The ambient level is this quantile of the smoothed mean histogram.
 _AMBIENT_SEGMENTS = 64  # The smoothing reaches over one part in this many.
@@ -128,7 +129,9 @@ def hardware_gates(
     live, settled = np.full(bins, scanned.sum()), index >= int(_SETTLED * bins)
     zeros, usual = np.where(lit.any(axis=1), zeros, bins - 1), np.median(lit[scanned].sum(axis=1))
     rough, side = _pooled(zeros, shape, usual / (_DENSE_BINS + 1))
-    if usual * side**2 > _DENSE_BINS:
+    # Pooled, a short echo with no ambient light would pass for a gate that is hardly open.
+    wide = side == 1 or np.median(rough.sum(axis=0)[scanned]) < _MOST_CLOSED * bins
+    if usual * side**2 > _DENSE_BINS and wide:
         live = _is_open(rough[:, scanned], bins).sum(axis=0)
         settled = live >= live.max() / 2
     mean = (photons.sum(axis=0) / np.maximum(live, 1))[settled]

@@ -45,7 +45,7 @@ def run(
     progress: Progress | None = None,
 ) -> tuple[Any, History]:
     """Runs an algorithm. Without `progress` this is pure: one graph with no host callback."""
-    params = as_float32(params)
+    params = as_float32(params, problem)
     if progress is None:
         return _whole(algorithm, problem, params, iterations)
     progress(0, iterations)
@@ -93,11 +93,15 @@ class Pieces:
         return self._last.call(problem, self._given[1], state)
 
 
-def as_float32(params: Any) -> Any:
-    """Numbers as float32, so that 1, 1.0 and a NumPy scalar share one program; text as None."""
+def as_float32(params: Any, problem: Any = None) -> Any:
+    """Numbers as float32, so that 1, 1.0 and a NumPy scalar share one program; text as None.
+
+    Traced ones take the type of the problem, which a user may have made float64.
+    """
+    kind = problem.weight.dtype if hasattr(problem, "weight") else np.float32
     params = jax.tree.map(lambda v: None if isinstance(v, str) else v, params)
     return jax.tree.map(
-        lambda v: v.astype(np.float32) if isinstance(v, jax.core.Tracer) else np.float32(v), params
+        lambda v: v.astype(kind) if isinstance(v, jax.core.Tracer) else np.float32(v), params
     )
 
 

@@ -118,7 +118,7 @@ def bare(problem: Problem) -> Problem:
     """What the solvers read and no more, so that captures of one shape share a compiled program."""
     rig = None if problem.task is None else problem.rig
     unlabelled: dict[str, Any] = {"method": "", "settings": {}, "notes": (), "room": {}}
-    data = problem.data.astype(np.float32)  # A user may have put float64 there.
+    data = problem.data.astype(problem.weight.dtype)  # A user may have put float64 there.
     return dataclasses.replace(problem, data=data, preprocessor=None, rig=rig, **unlabelled)
 
 
