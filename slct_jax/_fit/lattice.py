@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from slct_jax._fit import constants
 from slct_jax._model.planes import Planes, clearance
 from slct_jax._model.surface import Patches, Reflectance
-from slct_jax._numerics.arrays import Real, Scalar, weighted_sum
+from slct_jax._numerics.arrays import Real, Scalar, largest, weighted_sum
 from slct_jax._numerics.front_surface import neighbour_index
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree
@@ -212,7 +212,7 @@ def regrow(
         chosen.append(jnp.where(top > 1, best[:, 0], mean))
         merits.append(top)
         merit -= share
-    merit, place = jax.lax.top_k(jnp.concatenate([*merits, 0 * merit[0, :1].repeat(count)]), count)
+    merit, place = largest(jnp.concatenate(merits), count)
     # The padding is an empty copy of the first patch, which keeps every quotient finite.
     rows = jnp.concatenate(chosen, axis=1)[:, jnp.where(merit > 0, place, place[0])]
     shape, carried = jax.tree.unflatten(tree, list(rows))

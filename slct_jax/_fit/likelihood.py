@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from slct_jax._fit import constants
 from slct_jax._fit.measurement import Measurement
-from slct_jax._numerics.arrays import filtered, matmul
+from slct_jax._numerics.arrays import circulant, filtered, matmul
 from slct_jax._numerics.pytrees import pytree
 
 _Histograms: TypeAlias = Float[Array, "point bin"]
@@ -32,18 +32,20 @@ class Noise(NamedTuple):
         modes: the functions that are smooth over the wall.
         smooth: the weighted residual's power in those, where photon noise gives 1.
         rough: its power in all else.
+        evening: the filter 1 / rough, as a matrix.
     """
 
     weight: _Histograms
     modes: Float[Array, "mode point"]
     smooth: Float[Array, " frequency"]
     rough: Float[Array, " frequency"]
+    evening: Float[Array, "bin bin"]
 
     def weighted(self, residual: _Histograms) -> _Histograms:
         """The inverse covariance times `residual`, which is the gradient of chi-squared / 2."""
         residual = self.weight * residual
         smooth = filtered(matmul(self.modes, residual), 1 / self.smooth - 1 / self.rough)
-        return self.weight * (filtered(residual, 1 / self.rough) + matmul(self.modes.T, smooth))
+        return self.weight * (matmul(residual, self.evening) + matmul(self.modes.T, smooth))
 
     def root(self, white: _Histograms) -> _Histograms:
         """From white noise to noise whose covariance is the inverse covariance."""
@@ -67,7 +69,7 @@ class Noise(NamedTuple):
     def own_information(self, change: _Histograms) -> Float[Array, " point"]:
         """Chi-squared for each point's part of this change, if no other point changed."""
         change = self.weight * change
-        return jnp.sum(change * filtered(change, 1 / self.rough), axis=1)
+        return jnp.sum(change * matmul(change, self.evening), axis=1)
 
 
 def measure_noise(data: Measurement, mean: _Histograms, groups: int = 1) -> Noise:
@@ -87,12 +89,8 @@ def measure_noise(data: Measurement, mean: _Histograms, groups: int = 1) -> Nois
     )
     whole, smooth = (_power(part) / bins for part in (residual, matmul(data.modes, residual)))
     rough = jnp.maximum((whole - smooth) / (len(mean) - modes), 1)
-    return Noise(
-        weight,
-        data.modes,
-        rough + groups * jnp.maximum(smooth / modes - rough, 0),
-        rough,
-    )
+    smooth = rough + groups * jnp.maximum(smooth / modes - rough, 0)
+    return Noise(weight, data.modes, smooth, rough, circulant(1 / rough))
 
 
 def _power(values: _Histograms) -> Float[Array, " frequency"]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from slct_jax._fit.corrections import FIELDS, Corrections, coated
 from slct_jax._fit.likelihood import Noise, measure_noise
@@ -23,14 +23,14 @@ from slct_jax._model.render import detected, response_spectrum
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import Patches
-from slct_jax._numerics.arrays import Real, filtered
-from slct_jax._numerics.loops import accumulated, stacked
+from slct_jax._numerics.arrays import Real, circulant, matmul
+from slct_jax._numerics.loops import accumulated, stacked, unfused
 from slct_jax._numerics.pytrees import pytree
 
 Rows: TypeAlias = dict[str, Float[Array, " patch"]]  # Values for some of the fields of `Patches`.
 _Histograms: TypeAlias = Float[Array, "point bin"]
 
-BLOCK = 128  # The echoes of this many patches stay in the processor's cache.
+BLOCK = 64  # The echoes of this many patches stay in the processor's cache.
 _POSITION = ("x", "y", "depth")  # These move an echo in time. The other fields change its light.
 _STRIDE = 3  # The curvature's diagonal is estimated from one wall point in this many.
 
@@ -47,7 +47,7 @@ class Misfit(NamedTuple):
         slopes: for each field and block, the light that a unit of the field adds to each echo, or
             moves from its first bin to its second.
         columns: for each correction, the mean's derivative.
-        response: the spectrum of the detector's response.
+        response: the detector's, as a matrix from the light that arrives to that which is counted.
         gain: each point's.
     """
 
@@ -57,7 +57,7 @@ class Misfit(NamedTuple):
     taps: Taps
     slopes: dict[str, Float[Array, "block point patch"]]
     columns: dict[str, Float[Array, "own point bin"]]
-    response: Complex[Array, " frequency"]
+    response: Float[Array, "bin bin"]
     gain: Float[Array, "point 1"]
 
     def forward(self, change: Rows) -> _Histograms:
@@ -65,49 +65,57 @@ class Misfit(NamedTuple):
 
         def changed(block: Array) -> tuple[PerPair, Real]:
             slopes = _row(self.slopes, block)
-            parts = {k: slope * change[k].reshape(-1, BLOCK)[block] for k, slope in slopes.items()}
+            parts = {k: slope * _block(change[k], block) for k, slope in slopes.items()}
             none = jnp.zeros(self.taps.share.shape[1:], self.residual.dtype)
             light = sum((parts[k] for k in parts if k not in _POSITION), none)
             return light, sum(parts[k] for k in parts if k in _POSITION)
 
         arrivals = _arrivals(self.taps, changed, self.blocks, self.residual.shape[1])
-        return self.gain * filtered(arrivals, self.response)
+        return self.gain * matmul(arrivals, self.response)
 
     def adjoint(self, histograms: _Histograms) -> Rows:
         """J^T."""
-        flat = filtered(self.gain * histograms, self.response.conj()).ravel()
+        flat = matmul(self.gain * histograms, self.response.T).ravel()
 
-        def pulls(taps: Taps, slopes: dict[str, PerPair]) -> Rows:
-            early, late = (flat.at[index].get(mode="promise_in_bounds") for index in taps[:2])
-            moved, light = late - early, early + taps.share * (late - early)
-            return {k: (s * (moved if k in _POSITION else light)).sum(0) for k, s in slopes.items()}
+        def gathered(block: Array) -> list[PerPair]:
+            return [flat.at[k].get(mode="promise_in_bounds") for k in _taps(self.taps, block)[:2]]
+
+        def pulls(block: Array) -> Rows:
+            early, late = unfused(gathered, block, block < self.blocks)
+            share, slopes = _row((self.taps.share, self.slopes), block)
+            moved, light = late - early, early + share * (late - early)
+            return {k: _total(s * (moved if k in _POSITION else light)) for k, s in slopes.items()}
 
         return self._each_patch(pulls)
 
     def own_curvature(self) -> dict[tuple[str, str], Float[Array, " patch"]]:
         """About each patch's own block of J^T C^-1 J, for the pairs of fields that have one."""
         # The overlap of two blurred pulses that lie 0, 1, 2... bins apart.
-        overlap = jnp.fft.irfft(jnp.abs(self.response) ** 2 / self.noise.rough)
+        overlap = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(self.response[0])) ** 2 / self.noise.rough)
         weights = (self.gain * self.noise.weight).ravel()
 
-        def curvatures(taps: Taps, slopes: dict[str, PerPair]) -> dict[tuple[str, str], Array]:
-            early, late, share = (values[::_STRIDE] for values in taps[:3])
-            apart = overlap[0] - overlap.at[late - early].get(mode="promise_in_bounds")
+        def gathered(block: Array) -> tuple[PerPair, PerPair]:
+            early, late = (index[::_STRIDE] for index in _taps(self.taps, block)[:2])
+            return (
+                overlap[0] - overlap.at[late - early].get(mode="promise_in_bounds"),
+                weights.at[late].get(mode="promise_in_bounds"),
+            )
+
+        def curvatures(block: Array) -> dict[tuple[str, str], Array]:
+            apart, weight = unfused(gathered, block, block < self.blocks)
+            share, slopes = _row(self.taps.share, block)[::_STRIDE], _row(self.slopes, block)
             energy = {True: 2 * apart, False: overlap[0] - 2 * share * (1 - share) * apart}
-            weight = weights.at[late].get(mode="promise_in_bounds")
             slopes = {name: weight * slope[::_STRIDE] for name, slope in slopes.items()}
             return {
-                (a, b): _STRIDE * (slopes[a] * slopes[b] * energy[a in _POSITION]).sum(0)
+                (a, b): _STRIDE * _total(slopes[a] * slopes[b] * energy[a in _POSITION])
                 for a, b in itertools.combinations_with_replacement(slopes, 2)
                 if (a in _POSITION) == (b in _POSITION)
             }
 
         return self._each_patch(curvatures)
 
-    def _each_patch(self, function: Callable[[Taps, dict[str, PerPair]], Any]) -> Any:
-        kept, length = (self.taps, self.slopes), len(self.taps.share)
-        rows = stacked(lambda block: function(*_row(kept, block)), self.blocks, length)
-        return jax.tree.map(jnp.ravel, rows)
+    def _each_patch(self, function: Callable[[Array], Any]) -> Any:
+        return jax.tree.map(jnp.ravel, stacked(function, self.blocks, len(self.taps.share)))
 
 
 def linearise(
@@ -130,7 +138,7 @@ def linearise(
     visible = None if cover is None else Screen.of(patches, cover).visibility(rig)
 
     def some(block: Array) -> Patches:
-        rows = (values.reshape(-1, BLOCK)[block] for values in patches[:-2])
+        rows = (_block(values, block) for values in patches[:-2])
         return Patches._make([*rows, patches.pitch, patches.reflectance])
 
     def derivatives(block: Array) -> tuple[Taps, dict[str, PerPair]]:
@@ -151,13 +159,16 @@ def linearise(
             moved = found.light * change.centre / jnp.maximum(gap, 1)
             return taps.inside * (moved if name in _POSITION else change.light)
 
-        return taps, {name: slope(name) for name in dict.fromkeys((*fields, "brightness"))}
+        # A product is bound by reading these arrays, so the indices are kept as short as can be.
+        short = np.min_scalar_type(data.counts.size - 1)
+        kept = taps._replace(early=taps.early.astype(short), late=taps.late.astype(short))
+        return kept, {name: slope(name) for name in dict.fromkeys((*fields, "brightness"))}
 
     taps, slopes = stacked(derivatives, blocks, length)
-    response, gain = response_spectrum(rig), rig.gain[:, None]
+    response, gain = circulant(response_spectrum(rig)), rig.gain[:, None]
 
     def light(block: Array) -> PerPair:
-        return slopes["brightness"][block] * some(block).brightness
+        return _row(slopes["brightness"], block) * some(block).brightness
 
     arrived = _arrivals(taps, lambda block: (light(block), 0.0), blocks, rig.bins)
 
@@ -178,7 +189,7 @@ def linearise(
             ), 0.0
 
         needed = blocks * (1 - (held or {}).get(name, False))  # It costs a pass over every echo.
-        return gain * filtered(_arrivals(taps, brighter, needed, rig.bins), response)
+        return gain * matmul(_arrivals(taps, brighter, needed, rig.bins), response)
 
     def column(name: str) -> Float[Array, "own point bin"]:
         if FIELDS[name].optical:
@@ -203,7 +214,7 @@ def _arrivals(
 ) -> _Histograms:
     """The sum over so many blocks of each one's light, and of what it moves to its later bin."""
     return accumulated(
-        lambda total, block, parts: added(total, _row(taps, block), parts),
+        lambda total, block, parts: added(total, _taps(taps, block), parts),
         lambda block: shared_out(_row(taps, block), *echo(block)),
         blocks,
         jnp.zeros((taps.share.shape[1], bins), taps.share.dtype),
@@ -217,7 +228,21 @@ def _following_delays(arrivals: _Histograms, rig: Rig) -> _Histograms:
 
 
 def _row(arrays: Any, index: Array) -> Any:
-    return jax.tree.map(lambda values: values[index], arrays)
+    return jax.tree.map(lambda values: values.at[index].get(wrap_negative_indices=False), arrays)
+
+
+def _block(values: Float[Array, " patch"], block: Array) -> Float[Array, " member"]:
+    return jnp.asarray(_row(jnp.reshape(values, (-1, BLOCK)), block))
+
+
+def _taps(taps: Taps, block: Array) -> Taps:
+    early, late, *rest = _row(taps, block)
+    return Taps(early.astype(np.uint32), late.astype(np.uint32), *rest)
+
+
+def _total(values: PerPair) -> Float[Array, " patch"]:
+    """The sum over the points. As a product, it needs no copy of its operands on a CPU."""
+    return matmul(jnp.ones(len(values), values.dtype), values)
 
 
 def _along(function: Callable[[Array], Any], value: Array, change: Array) -> Any:

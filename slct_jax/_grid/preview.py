@@ -27,13 +27,21 @@ from slct_jax._photons.histograms import Histograms
 from slct_jax._photons.noise import moving_mean, rise_noise
 from slct_jax._solver.loop import Scalars
 from slct_jax._solver.problem import Problem
-from slct_jax._solver.sparse import measure_fit, measure_scales, sparse_volume
+from slct_jax._solver.sparse import (
+    Scales,
+    back_projections,
+    measure_fit,
+    operator_norm,
+    sparse_volume,
+)
 from slct_jax._transport.base import Voxels
+from slct_jax._transport.pairs import Pairs
 
 PREVIEW_SIDE = 32  # This many pixels a side are enough to place an object.
 _MOST_DEPTHS = 128  # So are this many depths,
 _MOST_PAIRS = 256  # this many wall points where each has a cost of its own,
 _ITERATIONS = 16  # and this many iterations.
+_LIKELY_VOXELS = 4  # With pairs, only the one voxel in so many that back-projects best is fitted.
 _WIDTH_PER_PITCH = 0.35  # The narrowest band that voxels can model, as a share of their width.
 _DEPTH_PER_WIDTH = 1.3  # The deepest voxels that can model a band, over its width.
 _DEVIATIONS = 4.0  # The L1 weight removes this much noise, which few of 10^5 voxels exceed,
@@ -189,7 +197,11 @@ def _some_points(capture: Capture, histograms: Histograms) -> tuple[Capture, His
 
 
 def _reconstruct(problem: Problem) -> tuple[Scalar, Scalars, Volume]:
-    scales = measure_scales(problem)
+    seen = back_projections(problem)
+    if isinstance(problem.operator, Pairs):
+        narrowed = problem.operator.narrowed(jnp.maximum(seen[0], 0), _LIKELY_VOXELS)
+        problem = dataclasses.replace(problem, operator=narrowed)
+    scales = Scales(*seen, operator_norm(problem))
     echo = safe_divide(scales.echo, scales.noise_level).max()
     noise = safe_divide(jnp.abs(scales.noise), scales.noise_level).max()
     gamma = scales.gamma(_SPARSITY, _DEVIATIONS)

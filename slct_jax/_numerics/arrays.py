@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from slct_jax._base.errors import InputError
@@ -28,6 +28,19 @@ def weighted_sum(values: Float[Array, "row few n"], weights: Float[Array, "few n
     return functools.reduce(jnp.add, (values[:, k] * weight for k, weight in enumerate(weights)))
 
 
+def largest(values: Float[Array, " n"], count: int) -> tuple[Array, Int[Array, " count"]]:
+    """`top_k` of values that are not negative, filled up with zeros. Near ties go by their places.
+
+    Each value's last bits make way for its place, since one list sorts far faster than two.
+    """
+    values = jnp.pad(values, (0, max(count - len(values), 0)))
+    last = np.uint32(2 ** len(values).bit_length() - 1)
+    bits = jax.lax.bitcast_convert_type(values.astype(np.float32), np.uint32) << 1  # No sign.
+    keys = jax.lax.sort(~bits & ~last | np.arange(len(values), dtype=np.uint32), is_stable=False)
+    place = (keys[:count] & last).astype(np.int32)
+    return values[place], place
+
+
 def on_device(values: ArrayLike) -> Array:
     """Host values as a float32 device array, with nothing compiled for the conversion."""
     return jax.device_put(np.array(values, dtype=np.float32, order="C"))
@@ -41,6 +54,14 @@ def round_up(count: float, multiple: int) -> int:
 def filtered(values: Float[Array, "*shape bin"], spectrum: Array) -> Float[Array, "*shape bin"]:
     """A circular convolution along the last axis, by the filter with this `rfft`."""
     return jnp.fft.irfft(jnp.fft.rfft(values) * spectrum, values.shape[-1])
+
+
+def circulant(spectrum: Array) -> Float[Array, "bin bin"]:
+    """M, such that values @ M is `filtered`. For short rows that takes half the time of FFTs."""
+    kernel = jnp.fft.irfft(spectrum)
+    bins = len(kernel)
+    # Rows that are one shorter than the repeated kernel each start a step earlier in it.
+    return jnp.tile(kernel, 2 * bins)[: bins * (2 * bins - 1)].reshape(bins, -1)[:, :bins]
 
 
 def check_even(**axes: Any) -> None:

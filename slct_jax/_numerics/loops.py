@@ -17,16 +17,25 @@ def accumulated(
     count: Array,
     total: _Tree,
 ) -> _Tree:
-    """The total after add(total, k, term(k)) for each k under `count`.
-
-    The condition always holds. It keeps XLA from fusing a term into its update, where the CPU would
-    compute it one value at a time.
-    """
+    """The total after add(total, k, term(k)) for each k under `count`."""
 
     def step(k: Array, total: _Tree) -> _Tree:
-        return add(total, k, jax.lax.cond(k < count, term, lambda _: zeros_for(term), k))
+        return add(total, k, unfused(term, k, k < count))
 
     return jax.lax.fori_loop(0 * count, count, step, total)
+
+
+def unfused(function: Callable[[_Tree], _Term], given: _Tree, true: Array | bool) -> _Term:
+    """function(given), under a condition that always holds, though XLA cannot tell.
+
+    That keeps arithmetic out of a scatter or a gather, where a CPU would do it value by value.
+    """
+    function = jax.jit(function)  # So that it is traced once.
+
+    def zeros(given: _Tree) -> _Term:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, given))
+
+    return jax.lax.cond(true, function, zeros, given)
 
 
 def stacked(row: Callable[[Array], _Tree], count: Array, length: int) -> _Tree:

@@ -41,12 +41,17 @@ class Scales(NamedTuple):
 
 def measure_scales(problem: Problem) -> Scales:
     """Two back-projections and a few power iterations."""
+    return Scales(*back_projections(problem), operator_norm(problem))
+
+
+def back_projections(problem: Problem) -> tuple[Volume, Volume, Float[Array, "z 1 1"]]:
+    """The first three of `Scales`."""
     both = jnp.stack([problem.data, problem.noise])
     echo, noise = jax.lax.map(lambda values: back_project(problem, values), both)
     depth = jnp.arange(len(echo), dtype=echo.dtype)
     nearby = jnp.exp(-0.5 * ((depth[:, None] - depth[None]) / _NOISE_DEPTHS) ** 2)
     variance = matmul(nearby, (noise**2).mean(axis=(1, 2))) / nearby.sum(axis=1)
-    return Scales(echo, noise, safe_sqrt(variance)[:, None, None], operator_norm(problem))
+    return echo, noise, safe_sqrt(variance)[:, None, None]
 
 
 def operator_norm(problem: Problem) -> Scalar:

@@ -11,7 +11,6 @@ many pairs share a few spots, as with a detector array, each spot's are computed
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -21,8 +20,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._capture.geometry import SAME_POINT
-from slct_jax._numerics.arrays import Scalar, Transient, Volume, matmul, on_device, round_up
+from slct_jax._numerics.arrays import (
+    Scalar,
+    Transient,
+    Volume,
+    largest,
+    matmul,
+    on_device,
+    round_up,
+)
 from slct_jax._numerics.linear_maps import apply_linear
+from slct_jax._numerics.loops import unfused
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Voxels
 
@@ -62,6 +70,14 @@ class Pairs:
         """A^T tau."""
         return apply_linear(Pairs._adjoint, Pairs._forward, self, transient)
 
+    def narrowed(self, merit: Volume, parts: int) -> "Pairs":
+        """The operator on the one voxel in so many that has the most `merit`, from 0 up."""
+        own = merit.ravel()[self.index] * (self.gain != 0)
+        kept = jnp.sort(largest(own, len(own) // parts)[1])  # In the list's own random order.
+        return dataclasses.replace(
+            self, index=self.index[kept], position=self.position[:, kept], gain=self.gain[kept]
+        )
+
     def _forward(self, volume: Volume) -> Transient:
         """Voxels that hold anything are listed first, and the parts without one are skipped."""
         albedo = volume.ravel()[self.index] * self.gain
@@ -74,40 +90,39 @@ class Pairs:
             light = albedo[part[0]] * part[1]
             return jax.lax.cond(part[1][0], lambda: total + some._cells(light), lambda: total), None
 
-        dark = jnp.zeros((len(self._echoes()[0][0]), self.response.shape[1]), albedo.dtype)
+        dark = jnp.zeros((len(self._pairs()[0]), self.response.shape[1]), albedo.dtype)
         return matmul(self.response, jax.lax.scan(add, dark, (order, listed))[0].T)
 
     def _cells(self, albedo: _Values) -> Float[Array, "point cell"]:
         def histogram(pair: _Pair) -> Float[Array, " cell"]:
             cell, weight = echoes(pair)
-            return _deposit(self.response.shape[1], *_apart(cell, weight * albedo))
+            return _deposit(self.response.shape[1], cell, weight * albedo)
 
-        pairs, echoes = self._echoes()
-        return jnp.concatenate(
-            [jax.lax.map(jax.checkpoint(histogram), half) for half in _halves(pairs)]
-        )
+        echoes = self._echoes()
+        return jnp.asarray(jax.lax.map(jax.checkpoint(histogram), self._pairs()))
 
     def _adjoint(self, transient: Transient) -> Volume:
         @jax.checkpoint
         def gathered(pair: _Pair, row: Float[Array, " cell"]) -> _Values:
-            cell, weight = _apart(*echoes(pair))
+            cell, weight = unfused(echoes, pair, self.cell_size > 0)
             return weight * _sample(cell, row)
 
-        pairs, echoes = self._echoes()
-
-        def summed(half: tuple[_Pair, Array]) -> _Values:
-            none = jnp.zeros(len(self.index), transient.dtype)
-            return jax.lax.scan(lambda total, each: (total + gathered(*each), None), none, half)[0]
-
-        first, second = map(summed, _halves((pairs, matmul(transient.T, self.response))))
+        echoes, rows = self._echoes(), matmul(transient.T, self.response)
+        none, each = jnp.zeros(len(self.index), transient.dtype), (self._pairs(), rows)
+        total = jax.lax.scan(lambda total, one: (total + gathered(*one), None), none, each)[0]
         empty = jnp.zeros(math.prod(self.shape), transient.dtype)
-        return empty.at[self.index].add((first + second) * self.gain).reshape(self.shape)
+        return empty.at[self.index].add(total * self.gain).reshape(self.shape)
 
-    def _echoes(self) -> tuple[_Pair, Callable[[_Pair], tuple[_Values, _Values]]]:
-        """What to loop over, and from one of those each voxel's cell and weight."""
-        ends = list(zip(self.spots, self.which, strict=True))
+    def _pairs(self) -> _Pair:
+        """What to loop over: for each end, its points or their indices among the spots."""
+        ends = zip(self.spots, self.which, strict=True)
+        return [spots if which is None else which for spots, which in ends]
+
+    def _echoes(self) -> Callable[[_Pair], tuple[_Values, _Values]]:
+        """From one of the pairs to each voxel's cell and weight."""
         tables = [
-            None if which is None else _apart(*jax.vmap(self._leg)(spots)) for spots, which in ends
+            None if which is None else jax.vmap(self._leg)(spots)
+            for spots, which in zip(self.spots, self.which, strict=True)
         ]
 
         def echoes(pair: _Pair) -> tuple[_Values, _Values]:
@@ -119,7 +134,7 @@ class Pairs:
             cell = ((out + back) / 2 - self.first_cell) * (1 / self.cell_size)
             return jnp.clip(cell, 0, self.response.shape[1] - 1), out_weight * back_weight
 
-        return [spots if which is None else which for spots, which in ends], echoes
+        return echoes
 
     def _leg(self, point: Float[Array, " 3"]) -> tuple[_Values, _Values]:
         x, y, z = (self.position[axis] - point[axis] for axis in range(3))
@@ -127,19 +142,6 @@ class Pairs:
         distance = jnp.sqrt(x * x + y * y + height * height)
         power, cosines = (round(exponent / 2) for exponent in self.falloff)
         return distance, height**cosines / distance ** (power + cosines)
-
-
-def _halves(pairs: Any) -> list[Any]:
-    """Two loops that do not wait for each other take a core each, where one would take only one."""
-    half = len(jax.tree.leaves(pairs)[0]) // 2
-    return [
-        jax.tree.map(operator.itemgetter(part), pairs) for part in (slice(half), slice(half, None))
-    ]
-
-
-def _apart(first: Array, second: Array) -> tuple[Array, Array]:
-    """Keeps XLA from fusing these into a scatter or a gather, where it would not vectorise them."""
-    return jax.lax.optimization_barrier((first, second))
 
 
 # Rounding to a cell has no derivative of its own, so these two give that of a smooth response.
