@@ -30,7 +30,7 @@ _NEAREST = 1e-3  # A wall point counts as at least this many metres from a plane
 
 def plane_arrivals(
     plane: Float[Array, " 4"], others: Planes, rig: Rig, screen: Screen | None = None
-) -> Float[Array, "3 point bin"]:
+) -> list[Float[Array, "point bin"]]:
     """A plane's own light for an albedo of 1, and the two shapes of glow, for listed points.
 
     An area A with legs of lengths r, and cosines c at the plane and w at the wall, returns
@@ -43,27 +43,31 @@ def plane_arrivals(
     step = LIGHT_SPEED * rig.bin_seconds
     edges = np.arange(rig.bins + 1, dtype=np.float32) * step + LIGHT_SPEED * rig.start_seconds
 
-    def histogram(laser: Array, sensor: Array, delay: Array) -> Float[Array, "3 bin"]:
+    def histogram(laser: Array, sensor: Array, delay: Array) -> list[Float[Array, " bin"]]:
         shortest = _first_path(plane, laser, sensor)
         ends = jnp.maximum(edges - LIGHT_SPEED * delay, shortest)
         # The ellipses crowd where the echo rises: log(path / shortest) is a square.
         span = jax.lax.stop_gradient(jnp.log(ends[-1] / shortest) + _NEAREST)
-        knots = (np.arange(_ELLIPSES + 1, dtype=np.float32).clip(0.25) / _ELLIPSES) ** 2
+        knots = _knot(np.arange(_ELLIPSES + 1, dtype=np.float32))
         paths = shortest * jnp.exp(span * knots)
         own, beyond = _per_metre(plane, others, laser, sensor, paths, screen)
         earlier = beyond * paths**2 * jnp.asarray(jnp.gradient(paths))
-        density = jnp.stack([own, beyond, (jnp.cumsum(earlier) - earlier / 2) / paths**3])
         late = jnp.log((ends[1:] + ends[:-1]) / 2 / shortest)
         root = jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(late, 0) / span)) * _ELLIPSES
-        k = jnp.minimum(root, _ELLIPSES - 1).astype(np.int32)
-        low, high = jnp.asarray(knots)[k], jnp.asarray(knots)[k + 1]
-        level = density * jnp.exp(5 * span * knots)  # Without its fall-off it is nearly linear.
-        level = level[:, k] + (level[:, k + 1] - level[:, k]) * (late / span - low) / (high - low)
-        return jnp.maximum(level, 0) * jnp.exp(-5 * late) * jnp.diff(ends)
+        k = jnp.floor(jnp.minimum(root, _ELLIPSES - 1))
+        index, share = k.astype(np.uint32), (late / span - _knot(k)) / (_knot(k + 1) - _knot(k))
+
+        def binned(density: Float[Array, " ellipse"]) -> Float[Array, " bin"]:
+            level = density * jnp.exp(5 * span * knots)  # Without its fall-off it is nearly linear.
+            low, high = (level.at[index + n].get(mode="promise_in_bounds") for n in (0, 1))
+            return jnp.maximum(low + (high - low) * share, 0) * jnp.exp(-5 * late) * jnp.diff(ends)
+
+        # Apart, so that a derivative of the first costs nothing for the others.
+        return [binned(v) for v in (own, beyond, (jnp.cumsum(earlier) - earlier / 2) / paths**3)]
 
     laser = jnp.broadcast_to(rig.laser, rig.sensor.shape)
     points, batch = (laser, rig.sensor, rig.delay), min(_AT_ONCE, len(laser))
-    return jax.lax.map(lambda point: histogram(*point), points, batch_size=batch).swapaxes(0, 1)
+    return list(jax.lax.map(lambda point: histogram(*point), points, batch_size=batch))
 
 
 def room_arrivals(
@@ -81,6 +85,11 @@ def room_arrivals(
 
     dark = jnp.zeros((len(rig.sensor), rig.bins), jnp.result_type(planes, albedo, rig.sensor))
     return jax.lax.scan(add, dark, jnp.arange(len(planes), dtype=np.int32))[0]
+
+
+def _knot(number: Any) -> Any:
+    """An ellipse's log(path / shortest), as a share of the last one's. The first is not a point."""
+    return (number.clip(0.25) / _ELLIPSES) ** 2
 
 
 def _first_path(plane: Array, laser: Float[Array, " 3"], sensor: Float[Array, " 3"]) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from slct_jax._model.rig import Rig
 from slct_jax._model.surface import Patches
+from slct_jax._numerics.loops import unfused
 from slct_jax._numerics.pytrees import pytree
 
 OPAQUE = 0.5  # A patch that covers more of its pixel than this is surface, and casts a shadow.
@@ -63,7 +64,7 @@ class Screen(NamedTuple):
         index, height = projected(position)
         cells = jnp.full(SIDE**2, jnp.inf, height.dtype).at[index]
         nearest = cells.min(jnp.where(opaque, height, jnp.inf), mode="promise_in_bounds")
-        index, height = (index, height) if places is None else projected(places)
+        index, height = (index, height) if places is None else unfused(projected, places, cell > 0)
         return height < nearest.at[index].get(mode="promise_in_bounds") + GAP * cell
 
     def visibility(self, rig: Rig) -> Bool[Array, "point patch"]:

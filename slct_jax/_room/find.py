@@ -6,7 +6,7 @@ import numpy as np
 
 from slct_jax._base.threads import one_blas_thread
 from slct_jax._capture.capture import Capture
-from slct_jax._model.planes import MOST_PLANES
+from slct_jax._model.planes import MOST_PLANES, clearance
 from slct_jax._model.rig import Rig, listed_rig
 from slct_jax._photons.histograms import Histograms
 from slct_jax._room.evidence import Evidence
@@ -102,10 +102,23 @@ def _rig(survey: Survey, capture: Capture, jitter_seconds: float) -> Rig:
 
 def _is_promising(survey: Survey, plane: np.ndarray, before: Fitted) -> bool:
     """Whether a proposal is worth a fit. Its rough place and shape cost it some of its evidence."""
+    if _hides_one(survey, before.room.with_plane(plane)):
+        return False
     found = Evidence(survey, before.residual, plane, rough_echo(survey, plane))
-    enough = _least_support(plane, alone=not before.room) - _ROUGH
-    least = _least_gain(survey, plane, before) * _ROUGH_GAIN
-    return found.support > enough and found.gain > least and found.bound > _LEAST_BOUND
+    return (
+        found.support > _least_support(plane, alone=not before.room) - _ROUGH
+        and found.gain > _least_gain(survey, plane, before) * _ROUGH_GAIN
+        and found.bound > _LEAST_BOUND
+    )
+
+
+def _hides_one(survey: Survey, room: Room) -> bool:
+    """Whether a plane lies behind the others wherever it is nearest to a wall point."""
+    for k, plane in enumerate(room.planes):
+        nearest = survey.sensor - np.outer(survey.sensor @ plane[:3] + plane[3], plane[:3])
+        if (clearance(room.others(k), *nearest.T) < 0).all():
+            return True
+    return False
 
 
 def _least_gain(survey: Survey, plane: np.ndarray, before: Fitted) -> float:

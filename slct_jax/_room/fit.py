@@ -91,11 +91,11 @@ def _linearised(
 ) -> Float[Array, "6 point bin"]:
     """`plane_arrivals` and how its first row changes in each of the `ways`, as detected."""
 
-    def along(way: Array) -> tuple[Array, Array]:
+    def along(way: Array) -> tuple[list[Array], list[Array]]:
         return jax.jvp(lambda moved: plane_arrivals(moved, others, rig, screen), (plane,), (way,))
 
     light, changes = jax.vmap(along, out_axes=(None, 0))(ways)
-    arrivals = jnp.concatenate([light, changes[:, _OWN]])
+    arrivals = jnp.concatenate([jnp.stack(light), changes[_OWN]])
     return filtered(arrivals.at[..., -GUARD_BINS // 2 :].set(0), response_spectrum(rig))
 
 

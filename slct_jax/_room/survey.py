@@ -23,6 +23,7 @@ _NEARBY = 1.5  # Unexplained details are averaged over this many widths.
 _LEAST_VARIANCE = 0.05  # In photons. An empty bin is not known to be dark.
 _NOISE_COST = 0.65  # Noise alone costs about so many nats for each detail.
 _UNMEASURED = 0.05  # A hat with more of itself on unmeasured bins is left out.
+_NEGLIGIBLE = 1e-9  # Tails end here. Subnormal numbers would slow a product tenfold on many CPUs.
 
 Details: TypeAlias = Float[np.ndarray, "*plane point detail"]
 
@@ -114,4 +115,5 @@ def _hats(ranges: Float[np.ndarray, " bin"]) -> tuple[np.ndarray, ...]:
     hats = -bells * bend / np.linalg.norm(bells * bend, axis=0)
     apart = (place[:, None] - place) / (_NEARBY * np.maximum(width[:, None], width))
     nearby = np.exp(-(apart**2) / 2) * width[:, None] * 0.3 ** np.abs(level[:, None] - level)
-    return tuple(values.astype(np.float32) for values in (hats, bells, nearby / nearby.sum(axis=0)))
+    tables = hats, bells, nearby / nearby.sum(axis=0)
+    return tuple((table * (np.abs(table) > _NEGLIGIBLE)).astype(np.float32) for table in tables)
