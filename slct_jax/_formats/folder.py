@@ -16,9 +16,7 @@ from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.text import is_ruler
 from slct_jax._formats.timers import Recording, is_timer_path, keeping_bins, same_period
 
-_SAME_END = (
-    0.1  # Two files have the same bin width if their records end within this share of a bin.
-)
+_SAME_END = 0.1  # Two files have one bin width if their records end within this share of a bin.
 _NUMBERS = re.compile(r"\d+")
 
 

@@ -83,9 +83,7 @@ class Tags:
                 latest = np.maximum.accumulate(np.where(is_sync, time + offset, sync))
                 sync, channel = int(latest[-1]), np.where(latest < 0, -1, channel)
                 delay = (time + offset - latest) % self.period
-                if (
-                    self.ticks % 1
-                ):  # A tick that straddles two bins is shared, or they would ripple.
+                if self.ticks % 1:  # A tick that straddles two bins is shared, or they ripple.
                     delay += random.random(len(delay))
                 column = (delay // self.ticks).astype(np.int32) + 1
             is_photon = channel >= 0

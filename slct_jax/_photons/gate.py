@@ -27,10 +27,8 @@ _AMBIENT_QUANTILE = 0.15  # The ambient level is this quantile of the smoothed m
 _AMBIENT_SEGMENTS = 64  # The smoothing reaches over one part in this many.
 _FLAT_TOLERANCE = 0.3  # Light that stays within this share of the ambient level counts as flat.
 _FLAT_SHARE = 0.2  # Ambient light is believed only if this share of the bins is flat.
-_EVEN, _EVEN_SHARE = (
-    0.1,
-    0.1,
-)  # A faint background stays within this share, over so many of the bins.
+# A faint background stays within this share, over so many of the bins.
+_EVEN, _EVEN_SHARE = 0.1, 0.1
 _POOLED_PHOTONS = 0.5  # To find faint gates, points are pooled until a bin holds so many photons,
 _POOLED_SHARE = 1 / 8  # but over no more than this share of the wall.
 # So many bins after a gate hold this share of the ambient at least.
@@ -43,9 +41,11 @@ def empty_lead(photons: Float[np.ndarray, "point bin"]) -> int:
 
     A gate lets light in at every point at once, whereas a first echo reaches only some.
     """
-    first, last = np.flatnonzero(photons.any(axis=0))[[0, -1]]
+    # NumPy sums an array's columns several times as fast in their stored order.
+    step = 1 if photons.strides[1] > 0 else -1
+    first, last = np.flatnonzero(photons[:, ::step].any(axis=0)[::step])[[0, -1]]
     opening = np.abs(photons[:, first : first + _OPENING_BINS])
-    bright = opening.mean() > _VISIBLE * photons.mean(axis=0).max()
+    bright = opening.mean() > _VISIBLE * photons[:, ::step].mean(axis=0).max()
     darkness = (
         0
         if bright and lights_everywhere(opening)

@@ -19,6 +19,7 @@ _SCALED = (
     "Each histogram was scaled to its own peak or sum. That was undone, as far as its noise shows; "
     "the raw counts would be better."
 )
+_HALF_BIN = 0.49  # A gap's neighbours lie half a bin from it, less any rounding.
 _FEW_DEAD = 0.015  # A good scan loses this share of its points at the corners, with no warning.
 
 
@@ -84,7 +85,7 @@ class Histograms(NamedTuple):
         """Where a point was scanned, and its gate was open and had settled."""
         after, before = self.opens + gate.GATE_SETTLING, self.closes - gate.GATE_SETTLING
         is_open = (self.ranges > after[:, None]) & (self.ranges < before[:, None])
-        is_open &= self.from_gaps(self.ranges) > 0.49 * self.step
+        is_open &= self.from_gaps(self.ranges) > _HALF_BIN * self.step
         # Where even the darkest bin usually holds many photons, an empty one was not measured.
         bright = np.median(self.counts, axis=0).min() > gate.MISSING_PHOTONS
         return is_open & self.scanned[:, None] & ~(bright & (self.counts == 0))
@@ -139,9 +140,10 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
     shape = (*capture.sensor.shape[:-1], -1)
     closed, ambient = gate.hardware_gates(cool.reshape(shape), scanned & (excess == 0))
     gate.hold_edges(counts, closed := closed * (excess == 0))
-    sample = noise.noise_sample(counts, counted and hidden == 1) * hidden**0.5
-    counts -= excess[:, None]
-    trust = trust_of(counts[scanned], excess)
+    sample = noise.noise_sample(counts, counted and hidden == 1)
+    sample *= hidden**0.5
+    counts[excess != 0] -= excess[excess != 0, None]
+    trust = trust_of(counts, scanned, excess)
     if options.photon_value is not None:
         ratio, photon = photon / options.photon_value, options.photon_value
         counts, sample, ambient = counts * ratio, sample * ratio**0.5, ambient * ratio
@@ -174,7 +176,7 @@ def _usable_bins(
     photons: Float[np.ndarray, "point bin"], ranges: Float[np.ndarray, " bin"], options: Options
 ) -> slice:
     """The bins after time zero and the wall's own return, within any gate that all points share."""
-    live = photons if photons.any(axis=1).all() else photons[photons.any(axis=1)]
+    live = photons if (lit := photons.any(axis=1)).all() else photons[lit]
     first, last = gate.empty_lead(live), len(ranges) - gate.empty_lead(live[:, ::-1])
     last = first + gate.end_of_ambient(live[:, first:last].sum(axis=0, dtype=np.float64))
     start = options.gate or 0.0

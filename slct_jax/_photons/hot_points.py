@@ -24,10 +24,12 @@ def hot_points(
 
 
 def trust_of(
-    photons: Float[np.ndarray, "scanned bin"], excess: Float[np.ndarray, " point"]
+    photons: Float[np.ndarray, "point bin"],
+    scanned: Bool[np.ndarray, " point"],
+    excess: Float[np.ndarray, " point"],
 ) -> Float[np.ndarray, " point"]:
     """The usual deviation of a bin that holds an echo, over that with each point's excess."""
     if not excess.any():
         return np.ones_like(excess)
-    mean = np.maximum(photons.mean(axis=0), 0)
+    mean = np.maximum(photons[scanned].mean(axis=0), 0)
     return np.asarray((1 + excess * mean.sum() / (mean @ mean)) ** -0.5)

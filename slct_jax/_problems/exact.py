@@ -37,12 +37,11 @@ def choose_band(choices: Choices) -> Band:
     """The narrowest band that the noise, the pixels and the bins all allow."""
     width = choices.options.band or max(choices.optics.finest, _sharpest(choices))
     slope = min(_sharpest(choices) / width, 1) ** _SLOPE_PER_WIDTH
-    coverage = (choices.histograms.scanned.sum() / USUAL_POINTS) ** _SLOPE_PER_POINTS
+    points = choices.histograms.scanned.sum() / USUAL_POINTS
     # From a narrow range of angles most of a solid returns only slow light. An array has the points
     # to place that, where a sparse scan would only blur a flat letter with it.
-    dense = np.clip(
-        np.log(coverage) / _SLOPE_PER_POINTS / np.log(_ARRAY_POINTS / USUAL_POINTS), 0, 1
-    )
+    dense = np.clip(np.log(points) / np.log(_ARRAY_POINTS / USUAL_POINTS), 0, 1)
+    coverage = points**_SLOPE_PER_POINTS
     slope *= float(np.clip(coverage, _LEAST_SLOPE, 1) * aperture(choices.capture) ** dense)
     return Band(width, slope, _TILT)
 
@@ -53,9 +52,8 @@ def has_few_photons(choices: Choices) -> bool:
     A scan may have so many points that its band is sharp even so. Then it keeps more detail.
     """
     histograms = choices.histograms.between(choices.depth[0], ECHO_REACH * choices.depth[1])
-    echo = (
-        histograms.counts[histograms.scanned] - histograms.ambient
-    ).sum() / histograms.scanned.sum()
+    totals = histograms.counts.sum(axis=1)[histograms.scanned]
+    echo = totals.mean(dtype=np.float64) - histograms.ambient * len(histograms.ranges)
     blurred = choices.optics.finest > _COUNTED_WIDTH * _sharpest(choices)
     few = blurred or echo * histograms.scanned.sum() < _FEW_IN_ALL
     return bool(echo < _FEW_PHOTONS and few and len(histograms.ranges))

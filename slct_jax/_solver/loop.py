@@ -70,7 +70,8 @@ class Pieces:
 
     @staticmethod
     def expect(algorithm: Algorithm) -> None:
-        """Starts to load its two larger programs, which takes as long as a linear method."""
+        """Starts to load its programs as they were last used, while the host does other work."""
+        expect(algorithm.init, ())
         expect(_piece, (algorithm,))
         expect(algorithm.finish, ())
 

@@ -31,12 +31,10 @@ from slct_jax._solver.sparse import (
 )
 from slct_jax._solver.steps import AlbedoState, DepthState
 
-ITERATIONS, START_ITERATIONS = 50, 20  # More change no picture.
+ITERATIONS, START_ITERATIONS = 36, 20  # More change no picture.
 _MANY_POINTS, _FEWER_ITERATIONS = 600, 30  # So many histograms leave the prior less to settle.
-_WIDE_SIDE, _FEWEST_ITERATIONS = (
-    128,
-    24,
-)  # On wider results, and pairs, more are slow and no better.
+# On results with more pixels a side than this, and with pairs, more are slow and no better.
+_WIDE_SIDE, _FEWEST_ITERATIONS = 128, 24
 _LAYERS = 2  # Surfaces in a column: an object, and what it partly hides.
 # The L1 weight removes noise up to this many standard deviations, and the surface prior the rest.
 _NOISE_DEVIATIONS = 0.8

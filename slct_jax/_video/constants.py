@@ -4,8 +4,10 @@ They were chosen on simulated and rendered letters and plates, at 8 to 60 photon
 """
 
 # Finding the motion.
-ALIGNING_STEPS = 2  # Gauss-Newton steps in each frame. One is too few to follow a turn.
-ALIGNING_CONJUGATE_STEPS = 3  # The conjugate gradients that solve each of them.
+ALIGNING_STEPS = 2  # The most Gauss-Newton steps in a frame. One is too few to follow a turn.
+LINEAR_REACH = 0.5  # A step of up to this many pixels needs no second one,
+FAR_SHARE = 0.1  # unless this share of the surface went farther.
+ALIGNING_CONJUGATE_STEPS = 5  # The conjugate gradients that solve each of them.
 MOTION_WIDTH = 5.0  # Patches within this many pixels of each other move alike.
 
 # Fitting the shape.

@@ -15,6 +15,7 @@ from slct_jax._fit.misfit import linearise
 from slct_jax._model.shadows import OPAQUE
 from slct_jax._numerics.arrays import Scalar, matmul
 from slct_jax._numerics.linear_solves import conjugate_gradients
+from slct_jax._numerics.loops import unfused
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._video import constants
 
@@ -32,7 +33,7 @@ def aligned(
     motion: Motion,
     steps: int | Array,
 ) -> Motion:
-    """Gauss-Newton steps from a predicted motion, with the shape held.
+    """Up to so many Gauss-Newton steps from a predicted motion, with the shape held.
 
     The preconditioner averages over nearby patches, so every step is smooth. Objects that lie
     apart, across the wall or in depth, move on their own.
@@ -48,8 +49,10 @@ def aligned(
         1 + distance / (4 * constants.MOTION_WIDTH) ** 2
     ) ** -8  # Nearly Gaussian, but never 0.
     basis /= matmul(jnp.ones_like(basis[:, 0]), basis)
+    across = unfused(jnp.transpose, basis, pitch > 0)  # Or each product would transpose it again.
 
-    def step(k: Array, motion: Motion) -> Motion:
+    def step(state: tuple[Array, Motion, Array]) -> tuple[Array, Motion, Array]:
+        k, motion, _ = state
         patches = still._replace(**dict(zip(_AXES, position + motion, strict=True)))
         misfit = linearise(data.group(k % len(data.groups)), patches, corrections, _AXES)
         own = misfit.own_curvature()["depth", "depth"]
@@ -61,13 +64,16 @@ def aligned(
 
         change = conjugate_gradients(
             lambda move: pull(misfit.forward(dict(zip(_AXES, move, strict=True)))),
-            lambda force: matmul(scale * matmul(force, basis.T), basis),
+            lambda force: matmul(scale * matmul(force, across), basis),
             pull(misfit.residual),
             constants.ALIGNING_CONJUGATE_STEPS,
         )
-        return motion + jnp.clip(change, -pitch, pitch)
+        far = jnp.sum(change**2, axis=0) > (constants.LINEAR_REACH * pitch) ** 2
+        again = jnp.sum(far * shape.cover) > constants.FAR_SHARE * shape.cover.sum()
+        return k + 1, motion + jnp.clip(change, -pitch, pitch), again
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(steps), step, motion)
+    first = jnp.int32(0), motion, jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[2] & (state[0] < steps), step, first)[1]
 
 
 def resampled(
