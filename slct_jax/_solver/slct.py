@@ -32,7 +32,8 @@ from slct_jax._solver.sparse import (
 from slct_jax._solver.steps import AlbedoState, DepthState
 
 ITERATIONS, START_ITERATIONS = 36, 20  # More change no picture.
-_MANY_POINTS, _FEWER_ITERATIONS = 600, 30  # So many histograms leave the prior less to settle.
+# So many histograms leave the start and the prior less to settle.
+_MANY_POINTS, _SHORT_START, _FEWER_ITERATIONS = 600, 10, 30
 # On results with more pixels a side than this, and with pairs, more are slow and no better.
 _WIDE_SIDE, _FEWEST_ITERATIONS = 128, 24
 _LAYERS = 2  # Surfaces in a column: an object, and what it partly hides.
@@ -85,9 +86,11 @@ def usual_iterations(problem: Problem) -> int:
 
 
 def start(
-    problem: Problem, sparsity: Real, noise_weight: Real, iterations: int = START_ITERATIONS
+    problem: Problem, sparsity: Real, noise_weight: Real, iterations: int | None = None
 ) -> tuple[Volume, Scales, Float[Array, "z 1 1"]]:
     """The FISTA start, with its scales and its L1 weight."""
+    if iterations is None:
+        iterations = START_ITERATIONS if problem.data.shape[-1] < _MANY_POINTS else _SHORT_START
     scales = measure_scales(problem)
     gamma = scales.gamma(sparsity, _NOISE_DEVIATIONS * noise_weight)
     return sparse_volume(problem, scales, gamma, iterations), scales, gamma
