@@ -29,6 +29,8 @@ from slct_jax._base.files import replacing
 HASTY, QUICK, THOROUGH = 0, 1, 2
 _MOST_HASTY = 2**24  # Values in the arguments. With more, the run outweighs the compilation.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # Later releases of XLA have dropped it.
+# Products then go to Eigen, which gives a batch of them every core. XLA's usual library gives one.
+_EIGEN_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 
 
@@ -186,7 +188,8 @@ def _options(arguments: Any, effort: int) -> list[dict[str, Any]]:
     if scatters or sum(_abstract(leaf).size for leaf in jax.tree.leaves(arguments)) > _MOST_HASTY:
         effort = QUICK
     options = {"xla_backend_optimization_level": effort, "xla_llvm_disable_expensive_passes": True}
-    return [options] if scatters else [options | _OLD_EMITTERS, options]
+    quickest = options | _OLD_EMITTERS
+    return [options] if scatters else [quickest | _EIGEN_PRODUCTS, quickest, options]
 
 
 def _compiled(lowered: Any, choices: list[dict[str, Any]]) -> Any:
