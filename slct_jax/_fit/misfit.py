@@ -62,7 +62,28 @@ class Misfit(NamedTuple):
 
     def forward(self, change: Rows) -> _Histograms:
         """J: how the mean changes with the patches."""
+        return self.gain * matmul(self._arriving(change), self.response)
 
+    def adjoint(self, histograms: _Histograms) -> Rows:
+        """J^T."""
+        return self._pulls(matmul(self.gain * histograms, self.response.T))
+
+    def rough_curvature(self) -> Callable[[Rows], Rows]:
+        """About the product with J^T C^-1 J, by one filter in place of three.
+
+        The weights are blurred and applied to the light as it arrives, before the response.
+        """
+        noise, spread = self.noise, self.response**2 / jnp.sum(self.response[0] ** 2)
+        weight = self.gain * jnp.sqrt(matmul(noise.weight**2, spread.T))
+        smooth, rough = (power / self._passed() for power in (noise.smooth, noise.rough))
+        early = Noise(weight, noise.modes, smooth, rough, circulant(1 / rough))
+        return lambda change: self._pulls(early.weighted(self._arriving(change)))
+
+    def _passed(self) -> Float[Array, " frequency"]:
+        """The share of the power that the response leaves."""
+        return jnp.abs(jnp.fft.rfft(self.response[0])) ** 2
+
+    def _arriving(self, change: Rows) -> _Histograms:
         def changed(block: Array) -> tuple[PerPair, Real]:
             slopes = _row(self.slopes, block)
             parts = {k: slope * _block(change[k], block) for k, slope in slopes.items()}
@@ -70,12 +91,10 @@ class Misfit(NamedTuple):
             light = sum((parts[k] for k in parts if k not in _POSITION), none)
             return light, sum(parts[k] for k in parts if k in _POSITION)
 
-        arrivals = _arrivals(self.taps, changed, self.blocks, self.residual.shape[1])
-        return self.gain * matmul(arrivals, self.response)
+        return _arrivals(self.taps, changed, self.blocks, self.residual.shape[1])
 
-    def adjoint(self, histograms: _Histograms) -> Rows:
-        """J^T."""
-        flat = matmul(self.gain * histograms, self.response.T).ravel()
+    def _pulls(self, arrivals: _Histograms) -> Rows:
+        flat = arrivals.ravel()
 
         def gathered(block: Array) -> list[PerPair]:
             return [flat.at[k].get(mode="promise_in_bounds") for k in _taps(self.taps, block)[:2]]
@@ -91,7 +110,7 @@ class Misfit(NamedTuple):
     def own_curvature(self) -> dict[tuple[str, str], Float[Array, " patch"]]:
         """About each patch's own block of J^T C^-1 J, for the pairs of fields that have one."""
         # The overlap of two blurred pulses that lie 0, 1, 2... bins apart.
-        overlap = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(self.response[0])) ** 2 / self.noise.rough)
+        overlap = jnp.fft.irfft(self._passed() / self.noise.rough)
         weights = (self.gain * self.noise.weight).ravel()
 
         def gathered(block: Array) -> tuple[PerPair, PerPair]:

@@ -1,5 +1,6 @@
 """Runs the surface fit from the host, once for each rig that autofocus wants to try."""
 
+import concurrent.futures
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -16,12 +17,13 @@ from slct_jax._capture.misalignment import TARGET, Misalignment, is_corrected
 from slct_jax._capture.options import Options
 from slct_jax._fit.autofocus import Gauge, Probe, autofocus, probe_of
 from slct_jax._fit.constants import PROBE_ROUNDS, ROOM_ROUND, ROUNDS
-from slct_jax._fit.refinement import REFINEMENT
+from slct_jax._fit.refinement import REFINEMENT, Fit, Refined
 from slct_jax._fit.surroundings import refit_room
-from slct_jax._fit.task import make_task
+from slct_jax._fit.task import Task, make_task
 from slct_jax._methods.fit_stage import maps_of, merged, with_rig_error
 from slct_jax._methods.linear import Plan, run_linear
 from slct_jax._model.rig import Rig
+from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._results.result import Result, with_room
 from slct_jax._results.rig_notes import rig_notes
@@ -113,6 +115,20 @@ def _after(rounds: int, progress: Progress) -> Progress:
     return lambda done, _: progress(rounds + done, ROUNDS)
 
 
+def _finished(
+    pieces: Pieces, task: Task, maps: FrontMaps, fit: Fit, rounds: int
+) -> tuple[Refined, Fit]:
+    """The result, and the state after so many more rounds with the focus free.
+
+    Neither keeps two cores busy, so they run side by side.
+    """
+    free = dataclasses.replace(task, held=task.held | {"focus": jax.device_put(np.False_)})
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        found = thread.submit(pieces.finish, (task, maps), fit)
+        probed, _ = pieces.advance((free, maps), fit, rounds, lambda *_: None)
+        return found.result(), probed
+
+
 def _attempt(
     stated: Capture,
     errors: Misalignment,
@@ -139,11 +155,8 @@ def _attempt(
         left = ROUNDS - ROOM_ROUND
         state, late = pieces.advance((task, maps), state, left, _after(ROOM_ROUND, progress))
         history = jax.device_put({k: np.concatenate([early[k], late[k]]) for k in early})
-        found = pieces.finish((task, maps), state)
         searching = options.autofocus and not is_corrected(stated)
-        if searching:
-            free = dataclasses.replace(task, held=task.held | {"focus": jax.device_put(np.False_)})
-            state, _ = pieces.advance((free, maps), state, PROBE_ROUNDS, lambda *_: None)
+        found, state = _finished(pieces, task, maps, state, PROBE_ROUNDS * searching)
         used = {name: value.item() for name, value in jax.device_get(found.settings).items()}
         used |= {name: getattr(weights, name) for name in FIT_WEIGHTS}
         used |= {k: v for k, v in recorded(options).items() if k in ("autofocus", "trust")}

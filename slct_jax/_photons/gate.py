@@ -43,7 +43,8 @@ def empty_lead(photons: Float[np.ndarray, "point bin"]) -> int:
     """
     # NumPy sums an array's columns several times as fast in their stored order.
     step = 1 if photons.strides[1] > 0 else -1
-    first, last = np.flatnonzero(photons[:, ::step].any(axis=0)[::step])[[0, -1]]
+    lit = np.asarray(photons[:, ::step].any(axis=0))[::step]
+    first, last = np.flatnonzero(lit)[[0, -1]]
     opening = np.abs(photons[:, first : first + _OPENING_BINS])
     bright = opening.mean() > _VISIBLE * photons[:, ::step].mean(axis=0).max()
     darkness = (

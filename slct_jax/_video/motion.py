@@ -11,7 +11,7 @@ from slct_jax._fit import constants as fit_constants
 from slct_jax._fit.corrections import Corrections
 from slct_jax._fit.lattice import LAYERS, Lattice, Shape
 from slct_jax._fit.measurement import Measurement
-from slct_jax._fit.misfit import linearise
+from slct_jax._fit.misfit import Rows, linearise
 from slct_jax._model.shadows import OPAQUE
 from slct_jax._numerics.arrays import Scalar, matmul
 from slct_jax._numerics.linear_solves import conjugate_gradients
@@ -58,14 +58,11 @@ def aligned(
         own = misfit.own_curvature()["depth", "depth"]
         scale = safe_divide(jnp.ones_like(pitch), matmul(basis, own))
 
-        def pull(residual: Float[Array, "point bin"]) -> Motion:
-            rows = misfit.adjoint(misfit.noise.weighted(residual))
-            return jnp.stack([rows[axis] for axis in _AXES])
-
+        curvature = misfit.rough_curvature()
         change = conjugate_gradients(
-            lambda move: pull(misfit.forward(dict(zip(_AXES, move, strict=True)))),
+            lambda move: _motion(curvature(dict(zip(_AXES, move, strict=True)))),
             lambda force: matmul(scale * matmul(force, across), basis),
-            pull(misfit.residual),
+            _motion(misfit.adjoint(misfit.noise.weighted(misfit.residual))),
             constants.ALIGNING_CONJUGATE_STEPS,
         )
         far = jnp.sum(change**2, axis=0) > (constants.LINEAR_REACH * pitch) ** 2
@@ -74,6 +71,10 @@ def aligned(
 
     first = jnp.int32(0), motion, jnp.array(True)
     return jax.lax.while_loop(lambda state: state[2] & (state[0] < steps), step, first)[1]
+
+
+def _motion(rows: Rows) -> Motion:
+    return jnp.stack([rows[axis] for axis in _AXES])
 
 
 def resampled(
