@@ -19,6 +19,7 @@ from slct_jax._fit.likelihood import measure_noise
 from slct_jax._fit.misfit import linearise
 from slct_jax._fit.task import make_task
 from slct_jax._model.surface import as_patches
+from slct_jax._numerics.arrays import circulant, largest
 from slct_jax._numerics.linear_solves import conjugate_gradients, inverses
 from slct_jax._photons.histograms import clean_histograms
 from slct_jax.metrics import score
@@ -41,6 +42,23 @@ def test_the_solvers_agree_with_lapack():
     assert relative_error(found, np.linalg.inv(matrices)) < 1e-4
     solution = conjugate_gradients(lambda v: matrices[0] @ v, lambda v: v / 2, right, 7)
     assert relative_error(solution, np.linalg.solve(matrices[0], right)) < 1e-3
+
+
+@pytest.mark.parametrize("size", [5, 256, 70_000])
+def test_the_largest_values_are_those_of_a_sort(size):
+    values = np.float32(np.random.default_rng(size).exponential(size=size))
+    values[::3] = -0.0
+    found, places = map(np.asarray, largest(jax.device_put(values), 200))
+    wanted = np.sort(np.pad(values, (0, 200)))[::-1][:200]
+    np.testing.assert_allclose(found, wanted, rtol=0.01)
+    assert len(set(places.tolist())) == 200
+    np.testing.assert_array_equal(values[places[found > 0]], found[found > 0])
+
+
+def test_a_circulant_matrix_convolves():
+    kernel = np.float32(np.random.default_rng(0).normal(size=12))
+    wanted = [np.roll(kernel, k) for k in range(12)]
+    np.testing.assert_allclose(circulant(np.fft.rfft(kernel)), wanted, atol=1e-5)
 
 
 def test_the_fits_jacobian_is_that_of_render_and_has_its_transpose(small, measurement):
@@ -75,6 +93,23 @@ def test_the_fits_jacobian_is_that_of_render_and_has_its_transpose(small, measur
     assert correlation(forward[seen], slope[seen]) > 0.97
     inner = sum(np.vdot(backward[name], change[name]) for name in change)
     assert np.vdot(forward, probe) == pytest.approx(inner, rel=1e-3)
+
+
+def test_the_rough_curvature_is_near_the_exact_one(small, measurement):
+    truth = small[1]
+    patches, there = as_patches(slct_jax.Surface.from_maps(truth.x, truth.y, truth.depth))
+    change = {"depth": jax.device_put(np.float32(1e-3 * np.sin(9 * patches.x) * there))}
+
+    @jax.jit
+    def products():
+        unit = linearise(measurement, patches, {}, ())
+        echo = measurement.counts - unit.residual - measurement.backdrop(measurement.rig)
+        lit = patches._replace(brightness=patches.brightness * unit.residual.sum() / echo.sum())
+        misfit = linearise(measurement, lit, {}, ("depth",))
+        exact = misfit.adjoint(misfit.noise.weighted(misfit.forward(change)))
+        return misfit.rough_curvature()(change)["depth"], exact["depth"]
+
+    assert relative_error(*jax.device_get(products())) < 0.2
 
 
 def test_a_surface_grows_on_behind_another_and_is_not_linked_to_it():

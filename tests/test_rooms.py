@@ -19,7 +19,9 @@ from slct_jax._cli.main import main
 from slct_jax._photons.histograms import clean_histograms
 from slct_jax._results.room_faces import describe_planes, room_faces
 from slct_jax._results.video import writing_video
-from slct_jax._room.find import find_room
+from slct_jax._room.find import _hides_one, find_room
+from slct_jax._room.room import Room
+from slct_jax._room.survey import make_survey
 from slct_jax._simulate.room import room_echoes
 from slct_jax.metrics import mask_iou, score
 
@@ -108,6 +110,20 @@ def test_the_planes_that_are_found_are_right_at_any_angle(seed):
     planes = np.column_stack([turn.apply(BOX[:, :3]), BOX[:, 3], random.uniform(0.4, 0.9, 5)])
     found = planes_of(slct_jax.simulate("letter", planes=planes, photons=500.0, **SCAN)[0])
     assert matches(found, planes[:, :4]) == len(found) >= 3
+
+
+def test_no_table_of_a_survey_holds_a_subnormal_number(small):
+    survey = make_survey(small[0], clean_histograms(small[0], Options()))
+    for table in (survey.hats, survey.nearby):
+        assert np.abs(table[table != 0]).min() > np.finfo(np.float32).tiny ** 0.5
+
+
+def test_a_plane_that_hides_another_or_is_hidden_is_not_tried(small):
+    survey = make_survey(small[0], clean_histograms(small[0], Options()))
+    box = Room(BOX, np.ones(5))
+    assert not _hides_one(survey, box)
+    assert _hides_one(survey, box.with_plane([0, 0, -1, 0.6]))
+    assert _hides_one(survey, box.with_plane([1, 0, 0, 1.5]))
 
 
 def test_the_light_of_a_near_floor_is_no_gate():

@@ -66,6 +66,15 @@ def test_voxels_outside_the_support_return_no_light():
     assert relative_error(forward(part, ones), np.asarray(forward(whole, ones * support))) < 1e-5
 
 
+def test_a_narrowed_operator_is_the_whole_one_on_the_best_voxels():
+    whole = layout("fixed spot", Falloff(4))[0]
+    merit = np.float32(np.random.default_rng(0).permutation(385).reshape(VOXELS.shape) + 1)
+    part = whole.narrowed(jax.device_put(merit), len(whole.index) // 128)
+    best, ones = merit > 385 - 128, np.ones(VOXELS.shape, np.float32)
+    assert relative_error(forward(part, ones), np.asarray(forward(whole, ones * best))) < 1e-5
+    assert_adjoint(part, VOXELS.shape)
+
+
 @pytest.mark.parametrize("power", [4, 2])
 def test_light_cone_follows_a_point_across_an_oblong_wall(power):
     points = wall(0.6, 0.4, 13, 9)

@@ -31,7 +31,7 @@ from slct_jax._solver.sparse import (
 )
 from slct_jax._solver.steps import AlbedoState, DepthState
 
-ITERATIONS, START_ITERATIONS = 36, 20  # More change no picture.
+ITERATIONS, START_ITERATIONS = 40, 20  # More change no picture.
 # So many histograms leave the start and the prior less to settle.
 _MANY_POINTS, _SHORT_START, _FEWER_ITERATIONS = 600, 10, 30
 # On results with more pixels a side than this, and with pairs, more are slow and no better.
