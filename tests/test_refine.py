@@ -95,7 +95,7 @@ def test_the_fits_jacobian_is_that_of_render_and_has_its_transpose(small, measur
     assert np.vdot(forward, probe) == pytest.approx(inner, rel=1e-3)
 
 
-def test_the_rough_curvature_is_near_the_exact_one(small, measurement):
+def test_the_quick_curvature_is_near_the_exact_one(small, measurement):
     truth = small[1]
     patches, there = as_patches(slct_jax.Surface.from_maps(truth.x, truth.y, truth.depth))
     change = {"depth": jax.device_put(np.float32(1e-3 * np.sin(9 * patches.x) * there))}
@@ -107,7 +107,7 @@ def test_the_rough_curvature_is_near_the_exact_one(small, measurement):
         lit = patches._replace(brightness=patches.brightness * unit.residual.sum() / echo.sum())
         misfit = linearise(measurement, lit, {}, ("depth",))
         exact = misfit.adjoint(misfit.noise.weighted(misfit.forward(change)))
-        return misfit.rough_curvature()(change)["depth"], exact["depth"]
+        return misfit.quick_curvature()(change)["depth"], exact["depth"]
 
     assert relative_error(*jax.device_get(products())) < 0.2
 

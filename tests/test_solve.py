@@ -35,7 +35,7 @@ def test_the_loop_in_pieces_equals_the_single_graph(small, problem):
     )
     assert relative_error(pieces.volume, whole.volume) < 1e-3
     np.testing.assert_allclose(pieces.history["residual"], whole.history["residual"], rtol=1e-3)
-    assert seen == [(done, 50) for done in range(0, 51, 10)]
+    assert seen == [(done, 40) for done in range(0, 41, 8)]
 
 
 def test_gradients_agree_with_finite_differences():

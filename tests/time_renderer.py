@@ -28,7 +28,7 @@ capture, _ = slct_jax.simulate("relief", scan=16)
 problem = slct_jax.prepare(capture, refine=True, autofocus=False)
 misfit = linearised(problem.task, slct_jax.init(problem)[1])
 blocks, change = int(misfit.blocks), dict.fromkeys(FIELDS, jnp.ones(problem.task.patches))
-bins = jnp.asarray(np.stack(misfit.taps[:2])[:, :blocks].ravel())
+bins = jnp.asarray(np.stack(misfit.taps[:2])[:, :blocks].ravel(), np.uint32)
 product, dark, light = jax.jit(Misfit.forward), jnp.zeros(misfit.residual.size), jnp.ones(len(bins))
 calls = {
     "bare scatters": lambda: scattered(dark, bins, light),

@@ -32,20 +32,20 @@ class Noise(NamedTuple):
         modes: the functions that are smooth over the wall.
         smooth: the weighted residual's power in those, where photon noise gives 1.
         rough: its power in all else.
-        evening: the filter 1 / rough, as a matrix.
+        rough_inverse: the filter 1 / rough, as a matrix.
     """
 
     weight: _Histograms
     modes: Float[Array, "mode point"]
     smooth: Float[Array, " frequency"]
     rough: Float[Array, " frequency"]
-    evening: Float[Array, "bin bin"]
+    rough_inverse: Float[Array, "bin bin"]
 
     def weighted(self, residual: _Histograms) -> _Histograms:
         """The inverse covariance times `residual`, which is the gradient of chi-squared / 2."""
         residual = self.weight * residual
         smooth = filtered(matmul(self.modes, residual), 1 / self.smooth - 1 / self.rough)
-        return self.weight * (matmul(residual, self.evening) + matmul(self.modes.T, smooth))
+        return self.weight * (matmul(residual, self.rough_inverse) + matmul(self.modes.T, smooth))
 
     def root(self, white: _Histograms) -> _Histograms:
         """From white noise to noise whose covariance is the inverse covariance."""
@@ -69,7 +69,7 @@ class Noise(NamedTuple):
     def own_information(self, change: _Histograms) -> Float[Array, " point"]:
         """Chi-squared for each point's part of this change, if no other point changed."""
         change = self.weight * change
-        return jnp.sum(change * matmul(change, self.evening), axis=1)
+        return jnp.sum(change * matmul(change, self.rough_inverse), axis=1)
 
 
 def measure_noise(data: Measurement, mean: _Histograms, groups: int = 1) -> Noise:

@@ -68,7 +68,7 @@ class Misfit(NamedTuple):
         """J^T."""
         return self._pulls(matmul(self.gain * histograms, self.response.T))
 
-    def rough_curvature(self) -> Callable[[Rows], Rows]:
+    def quick_curvature(self) -> Callable[[Rows], Rows]:
         """About the product with J^T C^-1 J, by one filter in place of three.
 
         The weights are blurred and applied to the light as it arrives, before the response.

@@ -57,7 +57,7 @@ def filtered(values: Float[Array, "*shape bin"], spectrum: Array) -> Float[Array
 
 
 def circulant(spectrum: Array) -> Float[Array, "bin bin"]:
-    """M, such that values @ M is `filtered`. For short rows that takes half the time of FFTs."""
+    """M, such that values @ M is `filtered`. One product then takes the place of two FFTs."""
     kernel = jnp.fft.irfft(spectrum)
     bins = len(kernel)
     # Rows that are one shorter than the repeated kernel each start a step earlier in it.

@@ -58,7 +58,7 @@ def aligned(
         own = misfit.own_curvature()["depth", "depth"]
         scale = safe_divide(jnp.ones_like(pitch), matmul(basis, own))
 
-        curvature = misfit.rough_curvature()
+        curvature = misfit.quick_curvature()
         change = conjugate_gradients(
             lambda move: _motion(curvature(dict(zip(_AXES, move, strict=True)))),
             lambda force: matmul(scale * matmul(force, across), basis),
