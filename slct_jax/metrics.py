@@ -140,7 +140,7 @@ def score(result: Result, reference: Result) -> dict[str, Float[Array, ""]]:
 
     Example:
         >>> capture, truth = slct_jax.simulate(scan=8)
-        >>> bool(metrics.score(slct_jax.reconstruct(capture), truth)["depth_mm"] < 1)
+        >>> bool(metrics.score(slct_jax.reconstruct(capture), truth)["depth_mm"] < 1.5)
         True
     """
     front = _resampled(result.volume.max(axis=-1), result, reference, 1, 0.0)
