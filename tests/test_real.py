@@ -136,6 +136,17 @@ def test_a_dense_scan_with_few_photons_keeps_its_sharp_band(data):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::slct_jax.InputWarning")
+def test_a_dense_scan_with_poissons_weights_gets_the_whole_start(data):
+    capture = slct_jax.load(data / "scenes" / "statue.hdf5")
+    short = slct_jax.thin(capture, 1 / 240)
+    start = slct_jax.reconstruct(short, iterations=1, lam=0.0).volume
+    settled = slct_jax.reconstruct(short, "lasso", iterations=21).volume
+    hasty = slct_jax.reconstruct(short, "lasso", iterations=11).volume
+    assert np.linalg.norm(start - settled) < 0.5 * np.linalg.norm(start - hasty)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::slct_jax.InputWarning")
 def test_a_letter_that_hangs_on_a_wall_is_not_taken_out_with_it(data):
     scan = {"wall_size": 1.5, "bin_seconds": 32e-12, "time_axis": 1, "serpentine": True}
     capture = slct_jax.load(data / "lab" / "three_objects.mat", **scan, zero="direct")

@@ -90,7 +90,9 @@ def start(
 ) -> tuple[Volume, Scales, Float[Array, "z 1 1"]]:
     """The FISTA start, with its scales and its L1 weight."""
     if iterations is None:
-        iterations = START_ITERATIONS if problem.data.shape[-1] < _MANY_POINTS else _SHORT_START
+        # Poisson's weights come from a start's own prediction, and make it settle more slowly.
+        quick = problem.data.shape[-1] >= _MANY_POINTS and problem.counting is None
+        iterations = _SHORT_START if quick else START_ITERATIONS
     scales = measure_scales(problem)
     gamma = scales.gamma(sparsity, _NOISE_DEVIATIONS * noise_weight)
     return sparse_volume(problem, scales, gamma, iterations), scales, gamma
