@@ -1,6 +1,4 @@
 import csv
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -155,23 +153,3 @@ def test_compare_scores_against_the_truth_beside_the_capture(folder, small):
         psnr = {row["method"]: float(row["psnr"]) for row in csv.DictReader(stream)}
     assert psnr["slct"] > psnr["lct"] + 1
     assert (folder / "compare.png").stat().st_size > 10_000
-
-
-@pytest.mark.slow
-def test_a_stored_program_survives_a_library_call_that_shared_its_cache(tmp_path):
-    code = """
-import pathlib, sys, jax, numpy as np
-from slct_jax._numerics import programs
-
-def ramp(values):
-    return jax.numpy.cumsum(values * jax.numpy.arange(len(values))) * 2
-
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-if sys.argv[2] == "command":
-    programs.keep_in(pathlib.Path(sys.argv[1]))
-ones = np.ones(4, np.float32)
-assert programs.ahead(ramp, (), ones, effort=programs.THOROUGH).call(ones)[-1] == 12
-"""
-    for caller in ("library", "command", "command"):
-        subprocess.run([sys.executable, "-c", code, tmp_path, caller], check=True)

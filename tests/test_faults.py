@@ -14,7 +14,6 @@ from scipy.ndimage import gaussian_filter1d
 import slct_jax
 from slct_jax import InputError, InputWarning
 from slct_jax._cli.main import main
-from slct_jax._cli.runtime import prune_cache
 
 
 @pytest.fixture(autouse=True)
@@ -53,27 +52,6 @@ def test_a_missing_device_is_one_line():
     done = command("reconstruct", "a.hdf5", JAX_PLATFORMS="no_such_device")
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "JAX_PLATFORMS" in done.stderr
-
-
-@pytest.mark.slow
-def test_a_cut_off_program_in_the_cache_heals_without_a_word(tmp_path):
-    line, cache = ("reconstruct", "a.hdf5", "--method=fk", "--resolution=8"), tmp_path / "cache"
-    command(*line, JAX_COMPILATION_CACHE_DIR=str(cache))
-    entries = list(cache.glob("*-cache"))
-    assert entries
-    for path in entries:
-        path.write_bytes(path.read_bytes()[:50])
-    done = command(*line, JAX_COMPILATION_CACHE_DIR=str(cache))
-    assert (done.returncode, "cache" in done.stderr) == (0, False)
-    assert not [path for path in entries if path.exists() and path.stat().st_size <= 50]
-
-
-def test_the_cache_keeps_its_newest_programs(tmp_path):
-    for k in range(4):
-        Path(f"{k}-cache").write_bytes(bytes(100))
-        os.utime(f"{k}-cache", (k, k))
-    prune_cache(tmp_path, 250)
-    assert listing() == ["2-cache", "3-cache", "a.hdf5"]
 
 
 def test_a_result_does_not_lead_out_of_its_file(small):

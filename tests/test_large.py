@@ -110,38 +110,3 @@ np.testing.assert_allclose(two, one, atol=2e-3 * one.max())
     subprocess.run(
         [sys.executable, "-c", program], env=os.environ | {"XLA_FLAGS": flags}, check=True
     )
-
-
-@pytest.mark.slow
-def test_the_command_reuses_its_programs_and_heals_a_cut_one(small, tmp_path):
-    slct_jax.save_capture(small[0], tmp_path / "a.hdf5")
-
-    def run():
-        line = [sys.executable, "-m", "slct_jax", "reconstruct", "a.hdf5"]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-        done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, check=True)
-        assert (done.stderr, (tmp_path / "result.png").stat().st_size > 10_000) == (b"", True)
-        volume = slct_jax.load_result(tmp_path / "result.h5").volume
-        np.testing.assert_allclose(volume, usual, atol=2e-3 * usual.max())
-        return {path: path.stat().st_mtime_ns for path in (tmp_path / "cache").glob("slct-*")}
-
-    usual = np.asarray(slct_jax.reconstruct(small[0]).volume)
-    first = run()
-    cut = next(iter(first))
-    cut.write_bytes(cut.read_bytes()[:999])
-    second = run()
-    assert len(first) == 4
-    assert [path for path in second if second[path] != first[path]] == [cut]
-
-
-@pytest.mark.slow
-def test_the_command_keeps_apart_programs_that_differ_only_in_a_bound_value(small, tmp_path):
-    slct_jax.save_capture(small[0], tmp_path / "a.hdf5")
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-    for likelihood in ("gaussian", "poisson"):
-        line = [sys.executable, "-m", "slct_jax", "reconstruct", "a.hdf5", "--method=spiral"]
-        line += [f"--likelihood={likelihood}"]
-        subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, check=True)
-        wanted = slct_jax.reconstruct(small[0], "spiral", likelihood=likelihood).volume
-        found = slct_jax.load_result(tmp_path / "result.h5").volume
-        np.testing.assert_allclose(found, wanted, atol=0.02 * wanted.max())

@@ -74,7 +74,6 @@ def refined(
 ) -> Result:
     """The fit from the `first` start. For each corrected capture it starts `again`."""
     progress = progress or (lambda *_: None)
-    Pieces.expect(REFINEMENT)
     kept, probe = _attempt(capture, Misalignment(), first, weights, progress)
     report: dict[str, Any] = {}
     if probe is not None:

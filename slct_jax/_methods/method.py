@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from slct_jax._grid.choices import Choices
 from slct_jax._results.result import Result
-from slct_jax._solver.loop import Algorithm, Progress
+from slct_jax._solver.loop import Progress
 
 
 class Takes(enum.Enum):
@@ -35,11 +35,9 @@ class Method(NamedTuple):
         params: its parameter set, a NamedTuple whose fields are annotated with `About`.
         takes: its layouts.
         iterations: its usual count; 0 for a direct method.
-        algorithm: what it runs, if that is worth loading ahead.
     """
 
     run: Callable[[Job], Result]
     params: Any
     takes: Takes
     iterations: int = 0
-    algorithm: Algorithm | None = None

@@ -13,7 +13,6 @@ from slct_jax._methods.linear import Plan, run_linear
 from slct_jax._methods.registry import METHODS
 from slct_jax._results.result import Result
 from slct_jax._solver.driver import checked_iterations
-from slct_jax._solver.loop import Pieces
 from slct_jax._solver.params import FIT_WEIGHTS, Params
 
 
@@ -52,8 +51,6 @@ def reconstruct(
         0.50 m
     """
     plan = checked_settings(method, iterations, settings, refine)
-    if algorithm := METHODS[plan.method].algorithm:
-        Pieces.expect(algorithm)
     if not refine:
         return run_linear(check_capture(capture), plan, progress)[0]
     weights = make_options(Params, {k: settings[k] for k in FIT_WEIGHTS if k in settings})

@@ -67,6 +67,6 @@ def _run_lasso(job: Job) -> Result:
     return run_to_result(lasso, exact_problem(job.choices), *job[1:4])
 
 
-DEFAULT = Method(_run_default, Params, Takes.ANY, slct.ITERATIONS, slct.SLCT)
-PAPER = Method(_run_paper, PaperParams, Takes.CONFOCAL, paper.ITERATIONS, paper.PAPER)
+DEFAULT = Method(_run_default, Params, Takes.ANY, slct.ITERATIONS)
+PAPER = Method(_run_paper, PaperParams, Takes.CONFOCAL, paper.ITERATIONS)
 LASSO = Method(_run_lasso, LassoParams, Takes.ANY, slct.START_ITERATIONS)

@@ -1,25 +1,22 @@
-"""Compiles programs side by side and keeps them, for a process that runs one command and ends.
+"""Starts the command's programs sooner: it traces each once, and compiles them side by side.
 
-JAX's own cache must trace and lower a program to find it, which takes longer than a reconstruction.
-These are found by their function's name and their arguments' shapes. Unless the command has called
-`keep_in`, `ahead` is only `jax.jit`.
+JAX's cache keeps compiled programs, but must trace a function to find one, which takes longer than
+a reconstruction. So the command keeps what `jax.export` makes of the trace, under the function's
+name and its arguments' shapes. Unless it has called `keep_in`, `ahead` is only `jax.jit`.
 """
 
 import concurrent.futures
 import contextlib
 import functools
+import gzip
 import hashlib
 import os
-import pickle
-import platform
-import threading
-import time
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib.version
 
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import replacing
@@ -31,102 +28,45 @@ _MOST_HASTY = 2**24  # Values in the arguments. With more, the run outweighs the
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # Later releases of XLA have dropped it.
 # Products then go to Eigen, which gives a batch of them every core. XLA's usual library gives one.
 _EIGEN_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
-_LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 
 
 class Program(NamedTuple):
-    """A function that may still be loading or compiling, and its output's shapes or else None."""
+    """A function that may still be compiling, and its output's shapes or else None."""
 
     call: Callable[..., Any]
     output: Callable[[], Any] = lambda: None
 
 
-class _Store:
-    """A folder of programs."""
+class _Traces:
+    """A folder of exported functions."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.programs = folder, dict[Path, Program]()
         self.threads = concurrent.futures.ThreadPoolExecutor(os.cpu_count())
-        self.reader = concurrent.futures.ThreadPoolExecutor(1)
-        self.reading = dict[Path, concurrent.futures.Future[Any]]()
-        self.lock, self.compiling = threading.Lock(), 0
         sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-        machine = platform.node(), jax.devices()[0].device_kind, jaxlib.version.__version__
-        flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
+        flags = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
         code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-        self.origin = repr((code, machine, jax.__version__, flags))
-
-    def expect(self, function: Any, static: tuple[Any, ...]) -> None:
-        paths = self.folder.glob(f"{self._prefix(function, static)}-*-cache")
-        with contextlib.suppress(OSError, ValueError):
-            path = max(paths, key=lambda path: path.stat().st_atime_ns)
-            if path not in self.programs and path not in self.reading:
-                self.reading[path] = self.reader.submit(_read, path)
+        self.origin = code, jax.default_backend(), jax.__version__, flags
 
     def find(self, function: Any, static: tuple[Any, ...], arguments: Any, effort: int) -> Program:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = [(leaf.shape, str(leaf.dtype)) for leaf in map(_abstract, leaves)]
-        path = self.folder / f"{self._prefix(function, static)}-{_digest(structure, shapes)}-cache"
-
-        @functools.cache
-        def program() -> Program:
-            compiled = self.reading.pop(path).result() if path in self.reading else _read(path)
-            if compiled is None:
-                return self._compile(function, static, arguments, effort, path)
-            return Program(compiled, lambda: compiled.out_info)
-
-        if path not in self.programs:
-            waiting = Program(lambda *values: program().call(*values), lambda: program().output())
-            self.programs[path] = waiting if path in self.reading else program()
+        names = [_name(part) for part in jax.tree.leaves((function, static))]
+        key = hashlib.sha256(repr((self.origin, names, structure, shapes)).encode()).hexdigest()
+        if (path := self.folder / f"{key[:32]}.gz") not in self.programs:
+            trace = _read(path) or _traced(functools.partial(function, *static), arguments, path)
+            lowered = jax.jit(jax.export.deserialize(trace).call).lower(*arguments)
+            done = self.threads.submit(_compiled, lowered, _options(arguments, effort))
+            self.programs[path] = Program(lambda *a: done.result()(*a), lambda: lowered.out_info)
         return self.programs[path]
 
-    def _prefix(self, function: Any, static: tuple[Any, ...]) -> str:
-        names = [_name(part) for part in jax.tree.leaves((function, static))]
-        return f"slct-{_digest(self.origin, names)}"
 
-    def _compile(
-        self, function: Any, static: Any, arguments: Any, effort: int, path: Path
-    ) -> Program:
-        from jax.experimental.serialize_executable import serialize
-
-        # A name of its own keeps JAX's cache from answering with a program that cannot be stored.
-        bound = functools.partial(function, *static)
-        vars(bound)["__name__"] = path.name.replace("-", "_")
-        lowered = jax.jit(bound).lower(*arguments)
-
-        def work() -> Any:
-            with self._bypassing_jax_cache():
-                compiled = _compiled(lowered, _options(arguments, effort))
-            # Before its first run, after which one with a sort can no longer be stored.
-            failures = InputError, ValueError, jax.errors.JaxRuntimeError
-            with contextlib.suppress(*failures), replacing(path) as scratch:
-                scratch.write_bytes(pickle.dumps(serialize(compiled)))
-            return compiled
-
-        done = self.threads.submit(work)
-        return Program(lambda *values: done.result()(*values), lambda: lowered.out_info)
-
-    @contextlib.contextmanager
-    def _bypassing_jax_cache(self) -> Iterator[None]:
-        """Keeps it from writing a second copy, which a later command would then be given."""
-        with self.lock:
-            self.compiling += 1
-            jax.config.update(_LEAST_TIME, float("inf"))
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.compiling -= 1
-                if not self.compiling:
-                    jax.config.update(_LEAST_TIME, 0)
-
-
-_stores: list[_Store] = []
+_stores: list[_Traces] = []
 
 
 def keep_in(folder: Path) -> None:
-    """From now on, programs are kept in this folder. Like JAX's cache, it must be trusted."""
-    _stores[:] = [_Store(folder)]
+    """From now on, traces are kept in this folder. Like JAX's cache, it must be trusted."""
+    _stores[:] = [_Traces(folder)]
 
 
 def ahead(function: Any, static: tuple[Any, ...], *arguments: Any, effort: int = QUICK) -> Program:
@@ -147,16 +87,6 @@ def side_by_side(function: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
     program = ahead(function, (), *calls[0], effort=THOROUGH)
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as threads:
         return list(threads.map(lambda given: jax.device_get(program.call(*given)), calls))
-
-
-def expect(function: Any, static: tuple[Any, ...]) -> None:
-    """Starts to load this function's last used program, whose shapes are not known yet."""
-    for store in _stores:
-        store.expect(function, static)
-
-
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 @functools.cache
@@ -199,16 +129,17 @@ def _compiled(lowered: Any, choices: list[dict[str, Any]]) -> Any:
     return lowered.compile()
 
 
-def _read(path: Path) -> Any:
-    """A program that this user's earlier command wrote, or None if it is absent or cut off."""
-    from jax.experimental.serialize_executable import deserialize_and_load
+def _traced(function: Any, arguments: Any, path: Path) -> bytearray:
+    """The function as `jax.export` stores it. If it cannot be kept, that only costs time."""
+    trace = jax.export.export(jax.jit(function))(*arguments).serialize()
+    with contextlib.suppress(InputError), replacing(path) as scratch:
+        scratch.write_bytes(gzip.compress(trace, 1))
+    return trace
 
-    with contextlib.suppress(Exception):
-        if not hasattr(os, "getuid") or path.stat().st_uid == os.getuid():
-            code, inputs, outputs = pickle.loads(path.read_bytes())
-            compiled = deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.devices()[:1]
-            )
-            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))  # For `expect`.
-            return compiled
-    return None
+
+def _read(path: Path) -> bytearray | None:
+    """What `_traced` kept, unless it is absent, or gzip's checksum shows it to be damaged."""
+    try:
+        return bytearray(gzip.decompress(path.read_bytes()))
+    except (OSError, EOFError, zlib.error):
+        return None

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._numerics.programs import QUICK, ahead, expect
+from slct_jax._numerics.programs import QUICK, ahead
 
 Scalars: TypeAlias = dict[str, Float[Array, ""]]
 History: TypeAlias = dict[str, Float[Array, " iteration"]]
@@ -67,13 +67,6 @@ class Pieces:
         self._middle = ahead(_piece, (algorithm,), *self._given, shapes, np.int32(0), effort=most)
         self._last = ahead(algorithm.finish, (), *self._given, shapes, effort=least)
         self.start = first.call(*self._given) if first.output() else shapes
-
-    @staticmethod
-    def expect(algorithm: Algorithm) -> None:
-        """Starts to load its programs as they were last used, while the host does other work."""
-        expect(algorithm.init, ())
-        expect(_piece, (algorithm,))
-        expect(algorithm.finish, ())
 
     def advance(
         self, problem: Any, state: Any, iterations: int, progress: Progress
