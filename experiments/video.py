@@ -5,14 +5,12 @@ import time
 from typing import Any
 
 import numpy as np
+import psutil
 
 import slct_jax
-from experiments._extras import extra
 from experiments._report import Panel, Row, gallery, save
 from experiments._setup import QUICK_SCENE, Setup, run
 from slct_jax import metrics
-
-psutil = extra("psutil")
 
 _DRAWN, _ALONE_EVERY = 36, 6  # Frames, which are played to and fro; those that are also done alone.
 

@@ -232,3 +232,40 @@ def test_wisconsins_centimetres_show_in_whichever_device_scans(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"dataset": fields})
     capture = load(tmp_path / "a.mat")
     assert (capture.sensor.max(), capture.bin_seconds * C) == pytest.approx((0.5, 0.1))
+
+
+def log_rows(kind, table):
+    return [",".join([f"{kind}{k:03}", *map(str, row)]) for k, row in enumerate(table)]
+
+
+@pytest.mark.parametrize("mark", ["#", ""])
+@pytest.mark.parametrize("frames", [1, 4])
+def test_a_sensors_log_is_read_by_its_tags(mark, frames, tmp_path):
+    counts = np.random.default_rng(0).poisson(9, (frames, 16, 64))
+    lines = ["sep=,", f"{mark}CONFIG,period,iterations", f"{mark}CONFIG,33,1800"]
+    for frame in counts:
+        lines += [f"{mark}PIXEL,noise,distance", *log_rows(f"{mark}PIXEL", frame[:, :2])]
+        lines += log_rows(f"{mark}RAW", frame)
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    capture = load(tmp_path / "a.csv", wall_size=1, bin_seconds=1e-10, time_axis=1)
+    np.testing.assert_array_equal(capture.histograms.reshape(16, -1), counts.sum(axis=0))
+
+
+@pytest.mark.parametrize(
+    ("title", "row"),
+    [
+        ("x,y,name", "{x},{y},P{k}"),
+        ("", "{x},{y},ok"),
+        ("x;state;y", "{x};on the wall;{y}"),
+        ("id,zone,x,y,remark", "p{k},left,{x},{y},{remark}"),
+        ("x y remark", "{x} {y} {remark}"),
+    ],
+)
+def test_columns_of_text_among_the_points_are_left_out(title, row, tmp_path):
+    points = np.random.default_rng(0).uniform(-0.5, 0.5, (12, 2)).round(4)
+    remarks = {3: "moved by 2 mm", 8: "dim"}
+    rows = [row.format(k=k, x=x, y=y, remark=remarks.get(k, "")) for k, (x, y) in enumerate(points)]
+    (tmp_path / "points.csv").write_text("\n".join([title, *rows]))
+    np.save(tmp_path / "a.npy", np.ones((12, 32)))
+    capture = load(tmp_path / "a.npy", points=tmp_path / "points.csv", bin_seconds=1e-10)
+    np.testing.assert_array_equal(capture.sensor[:, :2], points)

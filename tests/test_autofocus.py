@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 from test_refine import SOLID
 
 import slct_jax
-from slct_jax import InputError
+from slct_jax import InputError, InputWarning
 from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._capture.misalignment import Misalignment
 from slct_jax._cli.main import main
@@ -219,13 +219,20 @@ def test_a_fitted_rig_mends_other_captures_for_any_method_and_video(known_rig, t
     assert "other points" in slct_jax.calibrate(blank(), rig=path).notes[-1]
 
 
+def test_a_rig_that_fits_worse_than_the_stated_one_is_warned_of(known_rig):
+    with pytest.warns(InputWarning, match="stated geometry explains"):
+        slct_jax.calibrate(slct_jax.simulate(**COARSE)[0], rig=known_rig[2])
+
+
 def test_a_rig_that_cannot_be_meant_is_refused(known_rig, tmp_path):
     capture, truth, path = known_rig
     slct_jax.save_result(truth, tmp_path / "plain.h5")
     for given, rig, cause in (
         (capture, tmp_path / "plain.h5", "holds no fitted rig"),
         (capture, tmp_path / "missing.h5", "No such file"),
-        (blank(wall_size=2), path, "reaches beyond"),
+        (blank(wall_size=2), path, "another size"),
+        (blank(wall_size=0.93), path, "another size"),
+        (blank(laser_spot=(0, 0)), path, "is fixed laser, and that of rig.h5 confocal"),
         (slct_jax.calibrate(capture, rig=path), path, "already"),
     ):
         with pytest.raises(InputError, match=cause):

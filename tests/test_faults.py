@@ -14,6 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 import slct_jax
 from slct_jax import InputError, InputWarning
 from slct_jax._cli.main import main
+from slct_jax._results.video import writing_video
 
 
 @pytest.fixture(autouse=True)
@@ -46,6 +47,25 @@ def test_a_file_that_is_open_for_writing_is_not_called_damaged():
     with h5py.File("a.hdf5", "r+"):
         done = command("info", "a.hdf5", HDF5_USE_FILE_LOCKING="TRUE")
     assert "Another program" in done.stderr
+
+
+def test_a_file_that_grows_in_swmr_mode_is_read(small):
+    with h5py.File("live.h5", "w", libver="latest") as file:
+        file["counts"] = small[0].histograms
+        file.swmr_mode = True
+        file.flush()
+        done = command("convert", "live.h5", "--wall_size=1", "--bin_ps=60", "--out=b.hdf5")
+    assert done.stderr == ""
+    np.testing.assert_array_equal(slct_jax.load("b.hdf5").histograms, small[0].histograms)
+
+
+def test_a_second_video_does_not_take_the_file_of_a_running_one(small):
+    with writing_video("v.h5") as add:
+        add(small[1])
+        with pytest.raises(InputError, match="Another run"), writing_video("v.h5"):
+            pass
+        add(small[1])
+    assert (len(list(slct_jax.load_video("v.h5"))), listing()) == (2, ["a.hdf5", "v.h5"])
 
 
 def test_a_missing_device_is_one_line():

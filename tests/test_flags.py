@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import slct_jax
-from slct_jax._base.options import describe
+from slct_jax._base.options import describe, make_options
 from slct_jax._capture.options import Options
 from slct_jax._cli import flags
 from slct_jax._cli.inputs import keywords, read_capture
 from slct_jax._cli.main import COMMANDS
+from slct_jax._formats.options import ReadOptions
 from slct_jax._methods.registry import METHODS
 
 # A new flag fails here until it has a value.
@@ -31,7 +32,18 @@ READING = {
     "scan": "=4",
 }
 # These need a raw recording or a timer's file, and test_calibrate or test_timers tries each.
-RAW = {"zero", "mirror_degrees", "response", "pulses", "gain", "lag", "channel", "grid", "dwell_us"}
+RAW = {
+    "zero",
+    "mirror_degrees",
+    "response",
+    "pulses",
+    "gain",
+    "lag",
+    "channel",
+    "grid",
+    "dwell_us",
+    "window_ns",
+}
 PREPARING = {
     "depth": "=0.45,0.6",
     "x": "=-0.3,0.4",
@@ -57,6 +69,7 @@ ELSEWHERE = {
     "trust",
     "rig",
     "planes",
+    "handed",
 }  # Each has a test of its own.
 OTHER_VALUE = {"faintest": 0.9, "snr": 3.0, "wavelength": 0.5, "likelihood": "poisson"}
 
@@ -101,6 +114,11 @@ def test_a_reading_flag_changes_the_capture(name, small, tmp_path, monkeypatch):
 def test_a_preparing_flag_changes_the_defaults_volume(name, small):
     options = keywords(Options, parsed(f"--{name}{PREPARING[name]}"))
     assert differ(*(slct_jax.reconstruct(small[0], **given).volume for given in ({}, options)))
+
+
+def test_none_is_the_default_of_every_option():
+    for kind in (Options, ReadOptions, slct_jax.Params):
+        assert make_options(kind, dict.fromkeys(kind._fields)) == kind()
 
 
 def test_the_ambient_light_sets_the_noise(small):

@@ -76,10 +76,74 @@ def test_a_delay_a_gain_a_tail_and_the_ambient_light_do_what_they_say():
     own = {"delay": np.float32([0, 5 * BIN]), "gain": np.float32([1, 3])}
     found = render(surface, replace(rig, **own, ambient=np.float32([0, 0.01])))
     assert relative_error(found, [plain, 3 * np.roll(plain, 5) + 0.01]) < 1e-3
-    tail = np.exp(-np.arange(128) / 6)
-    wanted = 0.7 * plain + 0.3 * np.convolve(plain, tail / tail.sum())[:128]
+    delays = -6 * np.log(np.arange(0.5, 2000) / 2000)  # Even quantiles of the exponential.
+    later = [np.interp(np.arange(128) - delay, np.arange(128), plain, 0) for delay in delays]
+    wanted = 0.7 * plain + 0.3 * np.mean(later, axis=0)
     slow = replace(rig, tail=np.float32(0.3), tail_seconds=np.float32(6 * BIN))
     assert relative_error(render(surface, slow)[0], wanted) < 1e-3
+
+
+def moments(rig):
+    """The light, and its mean and variance in bins, from a small plate."""
+    light = np.float64(render(surface_of(np.where(np.hypot(X, Y) < 0.005, 0.23, np.nan)), rig)[0])
+    mean = np.average(np.arange(128), weights=light)
+    return np.array([light.sum(), mean, np.average((np.arange(128) - mean) ** 2, weights=light)])
+
+
+@pytest.mark.parametrize("bins", [0, 0.1, 0.5, 2, 7])
+def test_a_tail_has_its_mean_at_any_bin_width(bins):
+    rig = rig_at([0, 0, 0])
+    plain = moments(rig)
+    found = moments(replace(rig, tail=np.float32(1), tail_seconds=np.float32(bins * BIN)))
+    np.testing.assert_allclose(found[:2], plain[:2] + np.array([0, bins]), 1e-4, 2e-3)
+
+
+@pytest.mark.parametrize("deviation", [0.4, 0.55, 0.7, 1.5])
+def test_a_jitter_has_its_variance_at_any_bin_width(deviation):
+    sharp, found = (
+        moments(rig_at([0, 0, 0], jitter_seconds=np.float32(2.3548 * each * BIN)))
+        for each in (0, deviation)
+    )
+    assert found[2] - sharp[2] + 1 / 12 == pytest.approx(deviation**2, abs=0.01)
+
+
+@pytest.mark.parametrize("late", [60, 700])
+def test_a_late_record_holds_the_tail_of_earlier_light(late):
+    """Of an exponential delay with the mean m, the share e^(-k/m) / m falls in bin k."""
+    rig = rig_at([0, 0, 0], tail=np.float32(0.5), tail_seconds=np.float32(150 * BIN))
+    total, centre, _ = moments(replace(rig, tail=np.float32(0)))
+    light, mean, _ = moments(replace(rig, start_seconds=rig.start_seconds + np.float32(late * BIN)))
+    wanted = 0.5 * total * np.exp(-(np.arange(128) + late - centre) / 150) / 150
+    assert [light, mean] == pytest.approx(
+        [wanted.sum(), np.average(range(128), weights=wanted)], 0.01
+    )
+
+
+def test_a_mirror_returns_the_light_of_the_walls_own_image():
+    """The lobe integrates to pi / 4 over the angles, whatever its width."""
+    mirror = replace(surface_of(0.3), gloss=1.0, roughness=0.0)
+    for wall in ([0, 0, 0], [0.005, 0.005, 0]):
+        assert render(mirror, rig_at(wall))[0].sum() == pytest.approx(np.pi / 4 / 0.3**2, rel=0.03)
+
+
+def test_a_retroreflector_returns_what_it_intercepts():
+    plate, rig = np.where(np.hypot(X, Y) < 0.005, 0.3, np.nan), rig_at([0, 0, 0])
+    facing, tilted = (
+        float(render(surface_of(plate, across, material="retro"), rig).sum())
+        for across in (0.0, 0.951)
+    )
+    assert tilted == pytest.approx(facing, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_derivatives_are_finite_at_the_edges_of_every_range():
+    """The floor passes through the wall points, and the jitter, tail and roughness are 0."""
+    rig = rig_at([0, -0.1, 0], jitter_seconds=np.float32(0), tail_seconds=np.float32(0))
+    floor = {"planes": np.float32([[0, 1, 0, 0.1]]), "gloss": 0.5, "roughness": 0.0}
+    surface = replace(ball(0.12, 0.4), **floor)
+    slopes = jax.grad(lambda *both: jnp.sum(render(*both) ** 2), (0, 1))(surface, rig)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+    assert slopes[1].jitter_seconds < 0
 
 
 def test_a_disc_casts_its_shadow_where_geometry_puts_it():

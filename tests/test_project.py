@@ -71,7 +71,7 @@ def test_every_public_name_exists_and_is_in_the_reference():
 def test_every_experiment_and_example_needs_no_extra_or_names_it():
     program = """
 import importlib, pathlib, sys
-sys.modules.update(dict.fromkeys(["psutil", "trimesh", "skimage", "playwright", "pytest"]))
+sys.modules.update(dict.fromkeys(["trimesh", "skimage", "playwright", "pytest"]))
 for path in pathlib.Path("experiments").glob("[a-z]*.py"):
     try:
         importlib.import_module(f"experiments.{path.stem}")

@@ -1,5 +1,6 @@
 """Planes and gloss: the model against closed forms and traced paths, and the search for them."""
 
+import json
 from dataclasses import replace
 
 import jax
@@ -142,8 +143,18 @@ def test_a_room_is_named_and_meshed_as_a_box_that_faces_inwards(room, tmp_path):
     mesh = trimesh.load(tmp_path / "a.ply", process=False)
     area = 1.7 * 1.7 + 4 * 1.7 * 1.1
     assert mesh.area_faces[-10:].sum() == pytest.approx(area, rel=1e-5)
-    np.testing.assert_allclose(mesh.face_normals[-10::2], BOX[:, :3], atol=1e-6)
+    np.testing.assert_allclose(mesh.face_normals[-10::2], BOX[:, :3] * [-1, 1, 1], atol=1e-6)
     assert len(truth.plot(panel="above").patches) == 5
+
+
+def test_a_room_with_error_bars_is_valid_gltf(room, tmp_path):
+    result = replace(room[1], depth_sd=room[1].depth / 500)
+    slct_jax.export(result, tmp_path / "a.glb")
+    whole = (tmp_path / "a.glb").read_bytes()
+    length = int.from_bytes(whole[12:16], "little")
+    header = json.loads(whole[20 : 20 + length], parse_constant=pytest.fail)
+    accessor = header["accessors"][header["meshes"][0]["primitives"][0]["attributes"]["_depth_sd"]]
+    assert accessor["min"] + accessor["max"] == pytest.approx([-1, np.nanmax(result.depth_sd)])
 
 
 def test_planes_are_saved_and_a_result_without_them_has_none(room, small, tmp_path):

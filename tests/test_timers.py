@@ -9,13 +9,14 @@ from timers import BIN, BINS, MARKER, PHOTON, T2, T3, write_phu, write_ptu, writ
 
 from slct_jax import Capture, InputError, load, load_frames, save_capture
 from slct_jax._cli.main import main
-from slct_jax._formats import time_tags
+from slct_jax._formats import time_tags, timers
 
 IMAGE = np.random.default_rng(0).poisson(0.4, (3, 4, BINS))  # Rows run downward.
 UPRIGHT = IMAGE[::-1].swapaxes(0, 1)
 DWELL = 200
 LINES = {"ImgHdr_PixX": 4, "ImgHdr_PixY": 3, "ImgHdr_LineStart": 1, "ImgHdr_LineStop": 2}
 LINES |= {"ImgHdr_Frame": 3}
+SQUARE = {"ImgHdr_PixY": 4}
 
 
 @pytest.fixture(autouse=True)
@@ -31,13 +32,16 @@ def photons(histograms, start=0, channel=0):
     ]
 
 
-def lines(rows, channel=0):
-    """With light during the way back, and a frame marker after every third row."""
+def lines(rows, channel=0, height=3):
+    """With light during the way back, and a frame marker after every frame."""
     events = []
     for k, row in enumerate(rows):
         start, end = 8 + 1000 * k, 8 + 1000 * k + 4 * DWELL
         events += [(start, MARKER, 1, 0), *photons(row, start, channel), (end, MARKER, 2, 0)]
-        events += [(end + 20, PHOTON, channel, 5), *[(end + 40, MARKER, 4, 0)] * (k % 3 == 2)]
+        events += [
+            (end + 20, PHOTON, channel, 5),
+            *[(end + 40, MARKER, 4, 0)] * (k % height == height - 1),
+        ]
     return events
 
 
@@ -194,3 +198,60 @@ def test_frames_whose_clock_restarts_are_summed(tmp_path):
         for _ in range(3):
             file.write(frame)
     np.testing.assert_array_equal(read(tmp_path / "a.ptu"), 3 * UPRIGHT)
+
+
+SLOW = 100_000  # Ticks: a laser of 500 kHz.
+
+
+def slow_photons(first, histogram, pulse=3):
+    delays = first + np.repeat(np.arange(BINS), histogram)
+    return [(pulse + n, PHOTON, 0, int(delay)) for n, delay in enumerate(delays)]
+
+
+def after_sync(capture, first):
+    """The `BINS` bins from so many after the sync."""
+    return capture.histograms[..., round(first - capture.start_seconds / BIN) :][..., :BINS]
+
+
+@pytest.mark.parametrize("first", [0, 61_234, -20])
+def test_a_slow_lasers_period_is_cut_to_its_light(first, tmp_path):
+    stray = np.random.default_rng(0).integers(0, SLOW - 3000, 60) + 1500 + first
+    events = [(p, k, v, (d + first) % SLOW * (k == PHOTON)) for p, k, v, d in lines(IMAGE)]
+    events += [(10 + n, PHOTON, 0, int(delay) % SLOW) for n, delay in enumerate(stray)]
+    path = write_ptu(tmp_path / "a.ptu", events, t2=True, period=SLOW, **LINES)
+    capture = load(path, wall_size=1, zero="none")
+    assert (capture.bin_seconds, capture.histograms.shape[-1] < 2000) == (pytest.approx(BIN), True)
+    np.testing.assert_array_equal(after_sync(capture, first), UPRIGHT)
+    given = load(path, wall_size=1, window_ns=np.array([first, first + BINS]) * BIN * 1e9)
+    np.testing.assert_array_equal(given.histograms, UPRIGHT)
+    moved = load(path, wall_size=1, start_seconds=-first * BIN)
+    np.testing.assert_array_equal(after_sync(moved, 0), UPRIGHT)
+
+
+def test_the_files_of_a_slow_lasers_folder_share_their_window(tmp_path):
+    for point, histogram in enumerate(IMAGE[0]):
+        events = slow_photons(5000 + 150 * point, histogram)
+        write_ptu(tmp_path / f"{point}.ptu", events, t2=True, period=SLOW)
+    capture = load(tmp_path, wall_size=1)
+    for point, histogram in enumerate(IMAGE[0]):
+        np.testing.assert_array_equal(
+            after_sync(capture, 5000 + 150 * point)[divmod(point, 2)], histogram
+        )
+
+
+def test_pile_up_is_undone_alike_in_blocks_that_were_summed_while_reading(tmp_path, monkeypatch):
+    path = write_ptu(
+        tmp_path / "a.ptu", lines(np.tile(IMAGE[0, 0], (4, 4, 1)), height=4), **LINES | SQUARE
+    )
+    wanted = read(path, pulses=40, max_side=2)
+    monkeypatch.setattr(timers, "_MOST_UNSUMMED", 200)
+    np.testing.assert_allclose(read(path, pulses=40, max_side=2), wanted, 1e-5)
+    assert wanted.sum() == pytest.approx(-16 * 40 * np.log(1 - IMAGE[0, 0].sum() / 40))
+
+
+def test_an_image_of_intensity_traces_is_no_timing(tmp_path):
+    np.testing.assert_array_equal(
+        read(write_sdt(tmp_path / "a.sdt", [9 * IMAGE, IMAGE], (0x81, 0x61))), UPRIGHT
+    )
+    with pytest.raises(InputError, match="no decay curves"):
+        read(write_sdt(tmp_path / "b.sdt", [IMAGE], (0x81,)))

@@ -25,13 +25,13 @@ def header(magic, tags):
     return out
 
 
-def write_ptu(path, events, timer="MultiHarp", t2=False, **tags):
+def write_ptu(path, events, timer="MultiHarp", t2=False, period=BINS, **tags):
     """`events` are (pulse, kind, channel or marker bits, bin). T2 records every fourth sync."""
     (code, wrap), pico, records, wraps = (T2 if t2 else T3)[timer], timer == "PicoHarp", [], 0
     if t2:
-        first = wrap // BINS // 4 * 4 - 40  # So that an overflow falls among them.
+        first = max(wrap // period // 4 * 4 - 40, 0)  # So that an overflow falls among them.
         syncs = [(k, SYNC, 0, 0) for k in range(0, max(events)[0] + 1, 4)]
-        events = [((first + p) * BINS + k, *rest, 0) for p, *rest, k in [*syncs, *events]]
+        events = [((first + p) * period + k, *rest, 0) for p, *rest, k in [*syncs, *events]]
     for time, kind, value, delay in sorted(events, key=lambda e: (e[0], -e[1])):
         while time >= (wraps + 1) * wrap:
             records.append(0xF0000000 if pico else 0xFE000001)
@@ -48,7 +48,7 @@ def write_ptu(path, events, timer="MultiHarp", t2=False, **tags):
         "Measurement_SubMode": 0,
         "MeasDesc_GlobalResolution": BIN if t2 else BIN * BINS,
         "MeasDesc_Resolution": BIN,
-        "TTResult_SyncRate": round(1.001 / BIN / BINS),
+        "TTResult_SyncRate": round(1.001 / BIN / period),
         "TTResult_NumberOfRecords": len(records),
         "TTResultFormat_TTTRRecType": code,
         "TTResultFormat_BitsPerRecord": 32,
@@ -70,7 +70,7 @@ def write_phu(path, curves):
     return path
 
 
-def write_sdt(path, images):
+def write_sdt(path, images, kinds=()):
     """One block for each (row, column, bin) image, or for each module's one curve."""
     info = b"*IDENTIFICATION\r\n  ID        : SPC Setup & Data File\r\n*END\r\n\r\n"
     head, block = (np.zeros(1, kind) for kind in (sdtfile.FILE_HEADER, sdtfile.BLOCK_HEADER))
@@ -87,7 +87,8 @@ def write_sdt(path, images):
     for module, image in enumerate(images):
         block["lblock_no"] = module << 24 | 1
         block["data_offs"], block["block_length"] = len(out) + block.nbytes, 2 * image.size
-        block["next_block_offs"], block["block_type"] = block["data_offs"] + 2 * image.size, 0x11
+        block["next_block_offs"] = block["data_offs"] + 2 * image.size
+        block["block_type"] = dict(enumerate(kinds)).get(module, 0x11)
         out += block.tobytes() + image.astype("<u2").tobytes()
     path.write_bytes(out)
     return path

@@ -246,7 +246,7 @@ CASES = {
     "ytal": (ytal, {}),
     "ytal swapped": (ytal, {"order": (1, 0)}),
     "ytal list": (ytal, {"listed": True}),
-    "ytal spot and legs": (ytal, {"spot": (0.2, 0.1, 0.0), "legs": True}),
+    "ytal spot and legs": (ytal, {"spot": (0.12, -0.04, 0.0), "legs": True}),
     "zaragoza": (zaragoza, {}),
     "zaragoza row-major spot": (zaragoza, {"row_major": True, "spot": (0.2, 0.1, 0.0)}),
     "netf": (netf, {}),

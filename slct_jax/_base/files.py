@@ -16,7 +16,7 @@ import h5py
 from slct_jax._base.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
-_OTHER_WAY = re.compile("flag (values don.t match|not the same)")
+_OTHER_WAY = re.compile("flag (values don.t match|not the same)|already open for write")
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
@@ -61,13 +61,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def writing_hdf5(path: PathLike) -> Iterator[h5py.File]:
     """Yields a file that is built in memory, since HDF5 crashes if the disk fills under it."""
     with replacing(path) as scratch, io.BytesIO() as image:
-        with h5py.File(image, "w") as file:
+        # Tracking their order lets an attribute hold more than 64 KiB.
+        with h5py.File(image, "w", track_order=True) as file:
             yield file
         scratch.write_bytes(image.getvalue())
 
 
 def open_hdf5(path: PathLike, growing: bool = False) -> h5py.File:
-    """For reading, even if this program has it open already, or if it is `growing` in another."""
+    """For reading, even if it is open already: here, in SWMR mode, or `growing` elsewhere."""
     # HDF5 opens a file a second time only in the way that it did the first.
     ways: list[dict[str, bool]] = [{}, {"locking": False}, {"swmr": True}, {"locking": True}]
     for way in ways[:-1]:
@@ -80,6 +81,27 @@ def open_hdf5(path: PathLike, growing: bool = False) -> h5py.File:
 
 
 @contextlib.contextmanager
+def sole_writer(path: PathLike) -> Iterator[None]:
+    """Refuses a file that grows in place, if another program is still adding to it."""
+    import filelock
+
+    target = check_output(path).resolve()
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing {path}; wait for it, or give another name."
+        ) from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # Windows deletes it on release instead.
+            Path(lock.lock_file).unlink()
+        lock.release()
+
+
+@contextlib.contextmanager
 def refusing_damage(path: PathLike) -> Iterator[None]:
     """Turns whatever reading `path` raises into an `InputError` that names it."""
     try:
@@ -88,6 +110,8 @@ def refusing_damage(path: PathLike) -> Iterator[None]:
             yield
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{path}: Out of memory; give a lower --max_side or --max_bins.") from None
     except FileNotFoundError:
         raise InputError(f"{path}: No such file; check the name.") from None
     except PermissionError:

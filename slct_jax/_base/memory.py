@@ -1,36 +1,79 @@
 """Refuses a job that would not fit, before anything is allocated for it."""
 
+import contextlib
 import math
-import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from slct_jax._base.errors import InputError
 
-_ASSUMED_BYTES = 16 * 2**30
 _USABLE = 0.8  # A job may use this share of the memory.
 _SAFE = 0.9  # The size that a refusal suggests uses this share of that.
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For each controller's name in version 2 and in version 1 of Linux's cgroups, its limit's file.
+_GROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+_SMALLER = "a lower --resolution or --max_side, or a narrower --depth"
 
 
-def memory_bytes() -> int:
-    """The memory of this machine or container, or 16 GiB where the system does not tell."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = _ASSUMED_BYTES
-    try:
-        return min(total, int(_CONTAINER_LIMIT.read_text()))
-    except (ValueError, OSError):
-        return total
+def host_bytes() -> int:
+    """The least that the machine, any cgroup of this process, and `ulimit` leave it."""
+    import psutil
+
+    return int(min([psutil.virtual_memory().total, *_group_limits(), *_left_by_ulimit()]))
+
+
+def device_bytes() -> int:
+    """The memory of the device that computes, which on a CPU is the host's."""
+    import jax
+
+    return int((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_bytes()))
 
 
 def check_memory(needed: float, side: int, growth: float = 2.0) -> None:
     """Refuses a job of `needed` bytes, which grows as the grid's `side` to the power `growth`."""
-    allowed = _USABLE * memory_bytes()
+    allowed = _USABLE * min(device_bytes(), host_bytes())
     if needed > allowed:
         fits = math.floor(side * (_SAFE * allowed / needed) ** (1 / growth)) // 8 * 8
         remedy = f"--resolution={fits} or less, or " if fits >= 8 else ""
         raise InputError(
-            f"This job needs about {needed / 2**30:,.0f} GiB, and {allowed / 2**30:.0f} GiB can be "
-            f"used; give {remedy}a narrower --depth or fewer scan points."
+            f"This job needs about {needed / 2**30:,.1f} GiB of memory, and {allowed / 2**30:.1f} "
+            f"GiB can be used; give {remedy}a narrower --depth or fewer scan points."
         )
+
+
+@contextlib.contextmanager
+def refusing_exhaustion() -> Iterator[None]:
+    """Turns NumPy's or XLA's failure to allocate into a refusal. It also decorates a function."""
+    try:
+        yield
+    except (MemoryError, RuntimeError, ValueError) as error:
+        words = ("RESOURCE_EXHAUSTED", "Out of memory allocating", "bad_alloc", "start new thread")
+        if not (isinstance(error, MemoryError) or any(word in str(error) for word in words)):
+            raise
+        raise InputError(f"Out of memory; allow this job more, or give {_SMALLER}.") from None
+
+
+def _group_limits() -> Iterator[int]:
+    """A batch job's limit is often that of a group above its own."""
+    for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else ():
+        _, controllers, own = line.split(":", 2)
+        for name in _GROUP_LIMITS.keys() & controllers.split(","):
+            for group in (PurePosixPath(own), *PurePosixPath(own).parents):
+                with contextlib.suppress(ValueError, OSError):  # It says "max", or is hidden.
+                    path = _GROUPS / name / group.relative_to("/") / _GROUP_LIMITS[name]
+                    yield int(path.read_text())
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """These limits count reserved addresses too, of which JAX's threads take many."""
+    if sys.platform != "linux":
+        return
+    import resource
+
+    import psutil
+
+    used = psutil.Process().memory_info()
+    for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield max(limit - taken, 0)

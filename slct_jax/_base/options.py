@@ -54,10 +54,10 @@ class Option(NamedTuple):
         return f"{about.help}{choices}{measure}" + f" [{about.unset}]" * bool(about.unset)
 
     def checked(self, value: Any) -> Any:
-        """`value` as a plain Python one, if this option takes it."""
+        """`value` as a plain Python one, if this option takes it. None is its default."""
         name, about = self.name, self.about
-        if value is None and type(None) in self.types:
-            return None
+        if value is None:
+            return self.default
         if about.choices:
             return check_choice(name, value, about.choices)
         if self.types[0] in (bool, str):

@@ -104,9 +104,15 @@ def settled(
     return bounce._replace(time=np.where(lost, smooth, time), light=light * ~lost), lost
 
 
+def recorded_bins(counts: Counts) -> int:
+    """How many bins make up the period. A timer may keep more, which stay empty."""
+    return int(np.flatnonzero(counts.any(axis=0)).max(initial=-1)) + 1
+
+
 def plainly_wanders(counts: Counts, step: float) -> bool:
     """Whether a narrow peak far outshines a later echo, at a time that changes over the wall."""
     sample = peaks.some(counts)
+    sample = sample[:, : recorded_bins(sample)]
     if len(sample) < 2 or sample.shape[1] < 4 * _CLEAR:
         return False
     try:

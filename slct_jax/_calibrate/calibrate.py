@@ -12,7 +12,7 @@ from slct_jax._base.errors import InputError, check_choice
 from slct_jax._base.options import make_options, takes_options
 from slct_jax._calibrate import gain as gains
 from slct_jax._calibrate.align import aligned, kept_bins
-from slct_jax._calibrate.bounce import Bounce, find_bounce, settled
+from slct_jax._calibrate.bounce import Bounce, find_bounce, recorded_bins, settled
 from slct_jax._calibrate.glints import without_glints
 from slct_jax._calibrate.lag import directions, find_lag
 from slct_jax._calibrate.mirror import fit_wall
@@ -141,7 +141,7 @@ def calibrated(
         lost = 1 - counts.sum() / work.counts.sum()
         work.report(f"Undid pile-up, which had cost {lost:.1%} of the photons.", pile_up=lost)
     if options.zero == "direct" or options.mirror_degrees:
-        period = np.flatnonzero(counts.any(axis=0))[-1] + 1  # A timer may keep more, empty bins.
+        period = recorded_bins(counts)
         work.apply(lambda values: values[:, :period])
         work.bounce = bounce = find_bounce(work.counts, work.step, may_be_empty)[0]
         if len(bounce.glints):

@@ -50,7 +50,7 @@ class FrameReader:
     def __init__(self, options: dict[str, Any]) -> None:
         """Takes the keywords of `load`."""
         self._reading, self._calibrating = split_options(options)
-        self._with_rig = applying(self._calibrating.rig)
+        self._with_rig = applying(self._calibrating.rig, compared=False)
         self._later: Callable[[Scan], Capture] | None = None
         self._warned: set[str] = set()
 
@@ -72,5 +72,5 @@ class FrameReader:
         if np.any(capture.histograms > 0):
             repeater = Repeater(capture, work)
             self._later = lambda frame: repeater.calibrated(work.read(frame))
-            self._reading = keeping_bins(self._reading, scan.source, capture.bin_seconds)
+            self._reading = keeping_bins(self._reading, scan.recording)
         return capture

@@ -1,6 +1,7 @@
 """The public way from a file to a capture: read it, then calibrate it."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,9 @@ def load_with_work(path: PathLike, options: dict[str, Any]) -> tuple[Capture, Wo
     with_rig = applying(calibrating.rig)
     with refusing_damage(path), open_scan(path, for_file(path, reading, calibrating)) as scan:
         capture, work = from_scan(scan, reading, calibrating)
-        capture = with_rig(capture)
     for text in scan.warnings:
         warn(text)
-    return capture, work
+    return with_rig(capture), work
 
 
 def for_file(path: PathLike, reading: ReadOptions, calibrating: CalibrateOptions) -> ReadOptions:
@@ -108,6 +108,8 @@ def from_scan(
         scan = dataclasses.replace(scan, notes=(*scan.notes, _ZERO_TAKEN))
         options = options._replace(zero="direct")
     raw = whole(scan)
+    if options.pulses and scan.recording and scan.recording.summed:
+        options = options._replace(pulses=options.pulses * math.prod(scan.recording.summed[1]))
     if options.mirror_degrees is not None:
         x, y = options.mirror_degrees * scan.inset[:: -1 if reading.transpose else 1]
         options = options._replace(mirror_degrees=(x, y))

@@ -9,22 +9,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._base.errors import InputError
+from slct_jax._base.errors import InputError, warn
 from slct_jax._base.files import PathLike
 from slct_jax._calibrate.align import aligned
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.geometry import (
     LIGHT_SPEED,
     SAME_POINT,
+    device_layout,
     is_flat,
     is_scanned,
     moving,
     scanned_points,
     spread,
 )
-from slct_jax._capture.misalignment import TARGET, Misalignment, is_corrected
+from slct_jax._capture.misalignment import TARGET, Misalignment, Points, is_corrected
+from slct_jax._capture.options import Options
 
-_BEYOND = 0.1  # The fitted wall's shape is trusted for this share of its size past its edge.
+# Two scans of one wall end within this share of its size, and so many gaps between random points.
+_SAME_EDGE, _GAPS = 0.005, 3.0
+# A rig is worse if it leaves so many times as much of the echo unexplained, and this share more.
+_WORSE, _LEAST_LOSS = 1.1, 0.002
 _KEPT = ("rig_depth_sd", "rig_scale_sd", *TARGET)
 
 
@@ -51,7 +56,7 @@ class FittedRig(NamedTuple):
 
         errors = Misalignment.from_settings(self.settings)
         scan = errors.stated(moving(*self.points[::-1]))
-        self._check(capture, scan)
+        self._check(capture, errors, scan)
         capture = errors.applied(capture, scan)
         own = np.concatenate([capture.laser, capture.sensor], axis=-1).reshape(-1, 6)
         distance, nearest = KDTree(np.hstack(tuple(self.points))).query(own)
@@ -66,38 +71,78 @@ class FittedRig(NamedTuple):
         known = {**capture.calibration, **{name: self.settings[name] for name in _KEPT}}
         return dataclasses.replace(capture, calibration=known, notes=(*capture.notes, note))
 
-    def _check(self, capture: Capture, scan: Float[np.ndarray, "point 3"]) -> None:
+    def _check(self, capture: Capture, errors: Misalignment, scan: Points) -> None:
+        """Refuses a capture that another set-up took. `scan` is this rig's, as it was stated."""
+        from scipy.spatial import KDTree
+
         if is_corrected(capture):
             raise InputError("A fitted rig was applied to this capture already; leave out --rig.")
-        own, margin = scanned_points(capture).reshape(-1, 3)[:, :2], _BEYOND * spread(scan)
-        if (own < scan.min(axis=0)[:2] - margin).any() or (
-            own > scan.max(axis=0)[:2] + margin
-        ).any():
+        remedy = "state the wall as you did for that capture, or leave out --rig."
+        own, theirs = device_layout(capture.laser, capture.sensor), device_layout(*self.points)
+        if own != theirs:
+            raise InputError(f"This scan is {own}, and that of {self.name} {theirs}; {remedy}")
+        corrected, size = errors.applied(capture, scan), spread(scan)
+        pairs = np.concatenate([corrected.laser, corrected.sensor], axis=-1).reshape(-1, 6)
+        pairs, fitted = pairs[:, [0, 1, 3, 4]], np.hstack(tuple(self.points[..., :2]))
+        if KDTree(fitted).query(pairs)[0].max() < SAME_POINT:  # A part of the same scan.
+            return
+        edges = [np.quantile(each, [0, 1], axis=0) for each in (pairs, fitted)]
+        if np.abs(edges[0] - edges[1]).max() > size * (_SAME_EDGE + _GAPS / len(pairs)):
+            spans = [_span(each) for each in (scanned_points(capture), scan)]
             raise InputError(
-                f"This scan reaches beyond the wall that was fitted in {self.name}; state the wall "
-                "as you did for that capture, or leave out --rig."
+                f"This scan has other spots or another size ({spans[0]}) than the one that was "
+                f"fitted in {self.name} ({spans[1]}); {remedy}"
             )
 
+    def warn_if_worse(self, stated: Capture, corrected: Capture) -> Capture:
+        """The corrected capture, with a warning if a coarse reconstruction prefers the other."""
+        from slct_jax._grid.choices import choose_quietly  # It imports JAX too.
 
-def applying(path: PathLike | None) -> Callable[[Capture], Capture]:
-    """A function that applies the rig in this result file, or does nothing without one."""
-    return (lambda capture: capture) if path is None else _read_rig(path).applied
+        before, after = (choose_quietly(each, Options()) for each in (stated, corrected))
+        fits = [choices.preview.fit["explained"] for choices in (before, after)]
+        if before.is_empty or 1 - fits[1] < _WORSE * (1 - fits[0]) + _LEAST_LOSS:
+            return corrected
+        text = (
+            f"The stated geometry explains {fits[0]:.1%} of the echo, and the rig of {self.name} "
+            f"only {fits[1]:.1%}. If the set-up has changed, leave out --rig."
+        )
+        return dataclasses.replace(corrected, notes=(*corrected.notes, warn(text)))
+
+
+def _span(points: Points) -> str:
+    (left, bottom, _), (right, top, _) = np.quantile(points.reshape(-1, 3), [0, 1], axis=0)
+    return f"x {left:.3f} to {right:.3f} m, y {bottom:.3f} to {top:.3f} m"
+
+
+def applying(path: PathLike | None, compared: bool = True) -> Callable[[Capture], Capture]:
+    """A function that applies the rig in this result file, or does nothing without one.
+
+    It is `compared` with the stated geometry, which a video's frames are too many and too dim for.
+    """
+    if path is None:
+        return lambda capture: capture
+    rig = _read_rig(path)
+    return (
+        (lambda stated: rig.warn_if_worse(stated, rig.applied(stated))) if compared else rig.applied
+    )
 
 
 def _read_rig(path: PathLike) -> FittedRig:
     from slct_jax._results.store import load_result  # It imports JAX, which reading does not need.
 
     result = load_result(path)
-    if result.rig is None or "rig_cause" not in result.settings:
+    settings = result.settings
+    if result.rig is None or "rig_cause" not in settings or not settings.get("refined", True):
         raise InputError(
-            f"{path} holds no fitted rig; make it with --refine, without --rig or --noautofocus."
+            f"{path} holds no fitted rig; make it with a --refine whose surface is kept, "
+            "without --rig or --noautofocus."
         )
     rig = result.rig
     points = np.stack([rig.laser, rig.sensor]).reshape(2, -1, 3).astype(float)
-    delay = np.ravel(rig.delay) - result.settings["rig_late_seconds"]
+    delay = np.ravel(rig.delay) - settings["rig_late_seconds"]
     if not (np.isfinite(points).all() and np.isfinite(delay).all() and np.min(rig.gain) > 0):
         raise InputError(f"The rig in {path} is damaged; reconstruct it again.")
-    return FittedRig(Path(path).name, result.settings, points, delay, np.ravel(rig.gain))
+    return FittedRig(Path(path).name, settings, points, delay, np.ravel(rig.gain))
 
 
 def levelled(capture: Capture) -> Capture:

@@ -10,8 +10,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from slct_jax._base.errors import InputError, check_number
-from slct_jax._capture.geometry import SAME_POINT, is_confocal, is_flat, moving, spread, wall_grid
+from slct_jax._base.errors import InputError, check_choice, check_number
+from slct_jax._capture.geometry import (
+    device_layout,
+    is_confocal,
+    is_flat,
+    moving,
+    spread,
+    wall_grid,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +28,7 @@ if TYPE_CHECKING:
 MIN_BINS = 8  # Fewer cannot be filtered along time.
 MAX_BINS = 65_536  # More than any timer gives; a longer axis is probably not time.
 MAX_SAMPLES = 2**31  # The most values that a capture may hold.
+HANDS = ("left", "right")
 _MOST_SUMMING, _MOST_POINTS = 16, 2**26  # Beyond these, merely reading a file would take hours.
 _SAME_LINE = 2e-4  # Share of the wall within which points are in one row: above their rounding.
 
@@ -47,6 +55,8 @@ class Capture:
             with time zero on the middle one. What trails its Gaussian core is modelled too.
         calibration: the numbers that `calibrate` found, or that the file gives for it.
         full_axes: the x and y of the grid that this scan was taken from, set by `subsample`.
+        handed: "left" if x runs to the right as seen from the wall, as in a photograph; "right"
+            if it runs to the left, as in a renderer. Pictures and meshes heed it, arrays do not.
         source: the name of the file format, or how the capture was made.
         notes: what was assumed or done while reading.
 
@@ -66,6 +76,7 @@ class Capture:
     response: Float[np.ndarray, " lag"] | None = None
     calibration: Mapping[str, float] = dataclasses.field(default_factory=dict)
     full_axes: tuple[Float[np.ndarray, " x"], Float[np.ndarray, " y"]] | None = None
+    handed: str = "left"
     source: str = "arrays"
     notes: tuple[str, ...] = ()
 
@@ -80,6 +91,7 @@ class Capture:
             "bin_seconds": check_number("The bin width in seconds", self.bin_seconds, strict=True),
             "start_seconds": check_number("The start time", self.start_seconds, -np.inf),
         }
+        check_choice("handed", self.handed, HANDS)
         if not 1e-14 <= self.bin_seconds <= 1e-7:
             raise InputError(f"A bin of {self.bin_seconds:g} s is implausible; check its unit.")
         if self.jitter_seconds is not None:
@@ -134,12 +146,7 @@ class Capture:
     @property
     def layout(self) -> str:
         """The scan layout in words."""
-        if self.is_confocal:
-            kind = "confocal"
-        elif spread(self.laser) < SAME_POINT:
-            kind = "fixed laser"
-        else:
-            kind = "fixed detector" if spread(self.sensor) < SAME_POINT else "non-confocal pairs"
+        kind = device_layout(self.laser, self.sensor)
         size = " x ".join(map(str, self.histograms.shape[:-1]))
         wall = "" if is_flat(self) else " on a curved wall"
         return f"{kind}, {size} {'grid' if self.is_grid else 'scattered points'}{wall}"

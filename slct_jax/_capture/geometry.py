@@ -27,11 +27,23 @@ class CaptureLike(Protocol):
     laser: Float[np.ndarray, "*points 3"]
     bin_seconds: float
     start_seconds: float
+    handed: str
 
 
 def is_confocal(capture: CaptureLike) -> bool:
     """Whether the laser and the detector aim at the same point throughout."""
-    return bool(np.abs(capture.sensor - capture.laser).max() < SAME_POINT)
+    return device_layout(capture.laser, capture.sensor) == "confocal"
+
+
+def device_layout(
+    laser: Float[np.ndarray, "*points 3"], sensor: Float[np.ndarray, "*points 3"]
+) -> str:
+    """How the laser's and the detector's points go together, in words."""
+    if np.abs(sensor - laser).max() < SAME_POINT:
+        return "confocal"
+    if spread(laser) < SAME_POINT:
+        return "fixed laser"
+    return "fixed detector" if spread(sensor) < SAME_POINT else "non-confocal pairs"
 
 
 def wall_grid(

@@ -100,6 +100,7 @@ def _across(axes: Axes, shown: Overview) -> None:
     extent = (0, len(counts), ranges[0], ranges[-1])
     axes.imshow(counts.T, origin="lower", aspect="auto", norm=scale, extent=extent)
     axes.set(title="across the wall's middle", xlabel="point, by x", ylabel="range (m)")
+    axes.xaxis.set_inverted(capture.handed == "right")
 
 
 def _counts(axes: Axes, shown: Overview) -> None:
@@ -133,6 +134,7 @@ def _map(axes: Axes, capture: CaptureLike, values: np.ndarray, title: str) -> No
         )
     axes.figure.colorbar(image, ax=axes)
     axes.set(title=title, xticks=[], yticks=[], aspect="equal")
+    axes.xaxis.set_inverted(capture.handed == "right")
 
 
 def _wall(axes: Axes, shown: Overview) -> None:
@@ -145,6 +147,7 @@ def _wall(axes: Axes, shown: Overview) -> None:
     if not is_confocal(capture):
         axes.legend(loc="upper right")
     axes.set(title="wall points", xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.xaxis.set_inverted(capture.handed == "right")
 
 
 def _dot_area(capture: CaptureLike) -> float:

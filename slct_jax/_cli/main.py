@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from slct_jax._base.errors import InputError, InputWarning, check_choice
+from slct_jax._base.memory import refusing_exhaustion
 from slct_jax._base.version import __version__
 from slct_jax._cli import captures, export, reconstruct, simulate, studies, video
 from slct_jax._cli.flags import help_text, parse
@@ -45,16 +46,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # A console may not encode a file's name.
             stream.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), refusing_exhaustion():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = _show_warning
             return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
         complain("", error)
-    except MemoryError:
-        complain(
-            "", "Out of memory; give a lower --resolution or --max_side, or a narrower --depth."
-        )
     except KeyboardInterrupt:
         complain("", "Interrupted. Nothing is half written, and a sweep resumes when run again.")
         return 130

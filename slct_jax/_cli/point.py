@@ -31,18 +31,23 @@ def describe_point(name: str, recordings: list[Recording], picture: str | None) 
     for each in recordings:
         counts, step = each.counts.ravel(), each.bin_seconds * 1e12
         peak = int(counts.argmax())
+        at = (peak + 0.5) * step + 1e3 * _first_ns(each)
         low = np.flatnonzero(np.pad(counts, 1) < (counts[peak] + np.median(counts)) / 2) - 1
         width = low[low > peak].min(initial=len(counts)) - low[low < peak].max(initial=-1) - 1
         say(
             "channel",
             f"{each.channel}: {int(counts.sum()):,} photons in {len(counts)} bins of {step:.4g} "
-            f"ps; the peak is at {(peak + 0.5) * step:.0f} ps, about {width * step:.0f} ps wide",
+            f"ps; the peak is at {at:.0f} ps, about {width * step:.0f} ps wide",
         )
         for note in each.notes:
             say("note", note)
     if picture is not None:
         _draw(name, recordings, picture)
         say("wrote", picture)
+
+
+def _first_ns(recording: Recording) -> float:
+    return recording.window_ns[0] if recording.window_ns else 0.0
 
 
 def _draw(name: str, recordings: list[Recording], picture: str) -> None:
@@ -53,7 +58,7 @@ def _draw(name: str, recordings: list[Recording], picture: str) -> None:
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
     for each in recordings:
-        edges = np.arange(each.counts.size + 1) * each.bin_seconds * 1e9
+        edges = np.arange(each.counts.size + 1) * each.bin_seconds * 1e9 + _first_ns(each)
         axes.stairs(each.counts.ravel(), edges, label=f"channel {each.channel}")
     axes.set(xlabel="time (ns)", ylabel="photons", yscale="log")
     axes.set_title(printable(Path(name).name), parse_math=False)

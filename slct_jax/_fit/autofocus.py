@@ -118,6 +118,11 @@ def autofocus(
     return now.outcome, _report(stated, now.target, faults, errors, cause)
 
 
+def as_stated(stated: Capture, first: Probe[Any], trust: str | None) -> dict[str, Any]:
+    """The report for a rig that no fit has tested, and that may have any of the usual faults."""
+    return _report(stated, first.target, usual_faults(stated, trust), Misalignment(), NONE)
+
+
 def _borne_out(
     usual: dict[str, Fault], stated: Capture, first: Probe[Any], planes: Gauge
 ) -> dict[str, Fault]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._capture.capture import Capture
-from slct_jax._capture.geometry import SAME_POINT, aperture
+from slct_jax._capture.geometry import SAME_POINT, aperture, device_layout
 from slct_jax._capture.options import Options
 from slct_jax._fit import constants
 from slct_jax._fit.corrections import (
@@ -139,7 +139,7 @@ def make_measurement(
         trends=on_device(blur.trends),
         falloff=on_device(FALLOFF[options.material]),
         distance=on_device(target[2]),
-        layout=capture.layout.split(",")[0],
+        layout=device_layout(capture.laser, capture.sensor),
     )
     return with_histograms(data, histograms)
 

@@ -109,6 +109,25 @@ def init(given: Start, weights: Params) -> Fit:
     )
 
 
+def _start_as_surface(given: Start) -> Surface:
+    """The start, in arrays of the fitted surface's shapes."""
+    task, start = given
+    i, j = (
+        jnp.abs(fine[:, None] - coarse).argmin(axis=1)
+        for fine, coarse in zip(task.pixels, task.grid, strict=True)
+    )
+    albedo, depth, normal = (values[i][:, j] for values in start)
+    return Surface(
+        x=task.pixels.x,
+        y=task.pixels.y,
+        depth=jnp.stack([depth, np.nan * depth]),
+        albedo=jnp.stack([albedo, 0 * albedo]),
+        normal=jnp.stack([normal, normal]),
+        cover=jnp.isfinite(jnp.stack([depth, np.nan * depth])).astype(depth.dtype),
+        falloff=task.data.falloff,
+    )
+
+
 def _shading(start: FrontMaps) -> tuple[Float[Array, " pixel"], Float[Array, " pixel"]]:
     """The start's albedo over its brightest, and as a cover, which is 1 from its usual value on."""
     there = jnp.isfinite(start.depth.ravel())
@@ -218,7 +237,7 @@ class Refined(NamedTuple):
 
 
 def finish(given: Start, weights: Params, fit: Fit) -> Refined:
-    """The surface, unless the start predicts the left-out points better."""
+    """The surface and its rig, unless the start predicts the left-out points better."""
     task, start = given
     lattice, shape = listed(task, fit)
     held = {name: value for name, value in _held(task, fit).items() if name in REFLECTANCE}
@@ -239,10 +258,13 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
     # A start that is kept is as unsure as the two surfaces disagree, or else by a whole pixel.
     gap = jnp.hypot(depth_sd, maps.depth - start.depth)
     gap = jnp.where(jnp.isfinite(gap), gap, task.grid.pitch.max() + 0 * start.depth)
-    maps, depth_sd = jax.tree.map(
-        lambda fitted, kept: jnp.where(better, fitted, kept), (maps, depth_sd), (start, gap)
+    by = {name: value * better for name, value in fit.corrections.items()}
+    maps, depth_sd, surface, rig = jax.tree.map(
+        lambda fitted, kept: jnp.where(better, fitted, kept),
+        (maps, depth_sd, surface, task.data.corrected(by)),
+        (start, gap, _start_as_surface(given), task.data.rig),
     )
-    rig, seconds = task.data.corrected(fit.corrections), 1e-3 / LIGHT_SPEED
+    reflectance, seconds = coating(by, task.data.falloff, task.data.distance)[1], 1e-3 / LIGHT_SPEED
     settings: dict[str, Any] = {
         "refined": better,
         "refine_held_out": ratio,
@@ -250,15 +272,15 @@ def finish(given: Start, weights: Params, fit: Fit) -> Refined:
         "refine_tail": rig.tail,
         "refine_wall": rig.wall_cosine,
         **{f"refine_{name}": value for name, value in reflectance._asdict().items()},
-        "refine_crowded": is_crowded(lattice, shape, solid),
+        "refine_crowded": is_crowded(lattice, shape, solid) & better,
         "refine_stray": equations.misfit.noise.rough[:4].mean(),
         "refine_focus_sd": unsure.focus,
-        "rig_delays_seconds": seconds * fit.corrections["delay_mm"].std(),
+        "rig_delays_seconds": seconds * by["delay_mm"].std(),
         "rig_delays_seconds_sd": seconds * unsure.points["delay_mm"],
-        "rig_gains": fit.corrections["log_gain"].std(),
+        "rig_gains": by["log_gain"].std(),
         "rig_gains_sd": unsure.points["log_gain"],
     }
-    shown = _shown_histograms(task, equations.misfit.residual)
+    shown = _shown_histograms(task, jnp.where(better, equations.misfit.residual, jnp.nan))
     return Refined(maps.albedo, maps.depth, maps.normal, depth_sd, surface, rig, shown, settings)
 
 

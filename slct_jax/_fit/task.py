@@ -146,7 +146,7 @@ def make_task(
         near,
         max(np.nanmax(depth) + beyond, float(np.asarray(start.z)[-1]) * bool(len(start.planes))),
     )
-    # A blur under a bin changes no prediction, so the fit could never widen it.
+    # A blur under a bin hardly changes the prediction, so the fit would be slow to widen it.
     jitter = max(options.jitter_seconds or 0, 2 * window.step / LIGHT_SPEED)
     options = options._replace(jitter_seconds=jitter)
     task = task_for(capture, window, options, axes, span, round_up(patches, 1024), centre_of(start))

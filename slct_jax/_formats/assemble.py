@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -65,11 +66,12 @@ def assemble(scan: Scan, options: ReadOptions) -> Capture:
         sensor,
         laser,
         scan.step / LIGHT_SPEED,
-        start_seconds=start / LIGHT_SPEED,
+        start_seconds=(start + scan.skipped) / LIGHT_SPEED,
         jitter_seconds=scan.jitter_seconds,
         response=scan.response,
         calibration=calibration,
         full_axes=scan.full_axes if max(block) == 1 else None,
+        handed=scan.handed,
         source=scan.source,
         notes=tuple(notes),
     )
@@ -99,8 +101,11 @@ def _overridden(scan: Scan, options: ReadOptions) -> Scan:
         x, y = axes[::-1] if options.transpose else axes
         axes = np.sort(x * turn[:, 0].sum()), np.sort(y * turn[:, 1].sum())
     scanner = None if scan.scanner is None else scan.scanner @ turn
+    # Mirroring a right-handed frame gives ours. Mirroring ours corrects a wrong guess at the axes.
+    handed = options.handed or (scan.handed if np.linalg.det(turn) >= 0 else "left")
+    changes: dict[str, Any] = {"scanner": scanner, "sensor": sensor, "laser": laser}
     return dataclasses.replace(
-        scan, scanner=scanner, sensor=sensor, laser=laser, step=step, full_axes=axes, notes=notes
+        scan, **changes, step=step, full_axes=axes, handed=handed, notes=notes
     )
 
 

@@ -13,6 +13,7 @@ from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.points import read_points
 from slct_jax._formats.scan import Points, Scan, even_wall, shaped
 from slct_jax._formats.text import is_ruler
+from slct_jax._formats.timers import Recording
 
 _CLEARLY_LARGEST = 8  # Times any other array. Positions and delays beside the counts are smaller.
 _SAME_BINS = 0.005  # A bin width that is typed to three digits is as close as this.
@@ -55,6 +56,7 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
         raise kind(f"`{data.name}` has no geometry; give {' and '.join(missing)}.")
     sensor, laser = read_points(options.points) if options.points else (None, None)
     if "titles" in file.attributes:
+        notes += file.attributes.get("notes", ())
         data = _without_rulers(file.array(data.name), data.name, notes)
     if timer or file.path.is_dir():
         if options.time_axis is not None and options.time_axis % len(data.shape) == 0:
@@ -100,9 +102,19 @@ def read_bare(file: Container, options: ReadOptions) -> Scan:
         raw=True,
         runs=("x" if is_image else "y") if serpentine and not options.points else None,
         inset=inset,
+        recording=timer,
+        skipped=_skipped(timer, options.reversed_time) * LIGHT_SPEED,
         warnings=tuple(warnings),
         notes=(*notes, *warnings, *[f"Assumed: {'; '.join(assumed)}."] * bool(assumed)),
     )
+
+
+def _skipped(timer: Recording | None, backwards: bool) -> float:
+    """The seconds of a long period that come before the part that was kept."""
+    if timer is None or timer.window_ns is None:
+        return 0.0
+    first = timer.window_ns[0] * 1e-9
+    return timer.period - first - timer.counts.shape[-1] * timer.bin_seconds if backwards else first
 
 
 def _block_means(points: Points, shape: tuple[int, int], block: tuple[int, ...]) -> Points:

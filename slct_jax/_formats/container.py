@@ -20,7 +20,7 @@ from slct_jax._base.errors import InputError
 from slct_jax._base.files import open_hdf5
 from slct_jax._formats.matlab5 import MAX_WHOLE, dense, read_matlab5
 from slct_jax._formats.options import ReadOptions
-from slct_jax._formats.text import is_text, read_table
+from slct_jax._formats.text import is_text, read_tables
 from slct_jax._formats.timers import UNREAD, Recording, is_timer_file, read_recordings
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -77,6 +77,16 @@ class Variable:
 
         return dataclasses.replace(self, read=read)
 
+    def from_bin(self, first: int) -> "Variable":
+        """A view whose last axis starts here."""
+        length = self.shape[-1] - first
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            begin, end, _ = index[-1].indices(length)
+            return self.read((*index[:-1], slice(first + begin, first + end)))
+
+        return dataclasses.replace(self, shape=(*self.shape[:-1], length), read=read)
+
     def in_rows_of(self, side: int) -> "Variable":
         """A (point, time) table as (row, `side`, time)."""
 
@@ -113,13 +123,14 @@ class Variable:
 
 @dataclasses.dataclass(frozen=True)
 class Container:
-    """The numeric variables of one open file, and what a timer says of them."""
+    """The numeric variables of one open file, its short texts, and what a timer says of them."""
 
     path: Path
     variables: dict[str, Variable]
     attributes: Mapping[str, Any]
     is_matlab: bool
     recording: Recording | None = None
+    texts: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def has(self, *names: str) -> bool:
         """Whether every one of these variables is there and not empty."""
@@ -173,12 +184,15 @@ def open_container(path: Path, options: ReadOptions | None = None) -> Iterator[C
         yield timer_container(path, recording)
     elif path.suffix.lower() in UNREAD and not is_text(head):
         raise InputError(f"This is {UNREAD[path.suffix.lower()]}.")
-    elif (options.channel, options.grid, options.dwell_us) != (None, None, None):
-        raise InputError("--channel, --grid and --dwell_us are for a timer's file; leave them out.")
+    elif options.channel is not None or options.grid or options.dwell_us or options.window_ns:
+        raise InputError(
+            "--channel, --grid, --dwell_us and --window_ns are for a timer's file; leave them out."
+        )
     elif _HDF5 in (head[:8], head[512:]):
         with open_hdf5(path) as file:
             matlab = head.startswith(b"MATLAB")
-            yield Container(path, dict(_hdf5_variables(file, matlab)), file.attrs, matlab)
+            variables = dict(_hdf5_variables(file, matlab))
+            yield Container(path, variables, file.attrs, matlab, texts=dict(_hdf5_texts(file)))
     elif head[126:128] in (b"IM", b"MI") and (
         head.startswith(b"MATLAB") or head[124:126] in (b"\0\1", b"\1\0")
     ):
@@ -189,8 +203,9 @@ def open_container(path: Path, options: ReadOptions | None = None) -> Iterator[C
         with zipfile.ZipFile(path) as archive:
             yield Container(path, dict(_npz_variables(archive)), {}, False)
     elif is_text(head):
-        values, titles = read_table(path)
-        yield Container(path, {"table": in_memory("table", values)}, {"titles": titles}, False)
+        tables, titles, notes = read_tables(path)
+        variables = {name: in_memory(name, values) for name, values in tables.items()}
+        yield Container(path, variables, {"titles": titles, "notes": notes}, False)
     else:
         raise InputError(
             "This is not an HDF5, MATLAB, NumPy, timer's or text file; see docs/data.md."
@@ -226,6 +241,17 @@ def _hdf5_variables(
             chunks = node.chunks or (1, *node.shape[1:])[: node.ndim]
             variable = Variable(name, node.shape, functools.partial(_read_node, name, node), chunks)
             yield name, variable.transposed() if matlab and node.ndim else variable
+
+
+def _hdf5_texts(file: h5py.File) -> Iterator[tuple[str, str]]:
+    for key in file:
+        node = file[key] if _is_own(file, key) else None
+        if (
+            isinstance(node, h5py.Dataset)
+            and node.shape == ()
+            and h5py.check_vlen_dtype(node.dtype) in (str, bytes)
+        ):
+            yield key, node.asstr(errors="replace")[()]
 
 
 def _read_node(name: str, node: Any, index: tuple[slice, ...]) -> np.ndarray:

@@ -43,8 +43,7 @@ def read_folder(folder: Path, options: ReadOptions) -> Container:
     first, recording = _histogram(paths[0], options)
     check_size(len(paths), len(first))
     rows, lit = [first], {recording.channel} if recording and first.any() else set()
-    if recording:
-        options = keeping_bins(options, recording.source, recording.bin_seconds)
+    options = keeping_bins(options, recording)
     for path in paths[1:]:
         row, own = _histogram(path, options)
         rows.append(row)

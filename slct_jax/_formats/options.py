@@ -3,8 +3,10 @@
 from typing import Annotated, NamedTuple
 
 from slct_jax._base.options import ANY, About
-from slct_jax._capture.capture import MIN_BINS
+from slct_jax._capture.capture import HANDS, MIN_BINS
 from slct_jax._capture.options import LaserSpot
+
+_ENDS = ("first", "last")
 
 
 class ReadOptions(NamedTuple):
@@ -25,6 +27,9 @@ class ReadOptions(NamedTuple):
     reversed_time: Annotated[bool, About("the last bin is the first")] = False
     transpose: Annotated[bool, About("swap x and y")] = False
     flip: Annotated[str, About("then mirror", choices=("", "x", "y", "xy"))] = ""
+    handed: Annotated[
+        str | None, About("the coordinates' sense", unset="the format's", choices=HANDS)
+    ] = None
     channel: Annotated[int | None, About("of a timer, from 0", unset="the only one", high=63)] = (
         None
     )
@@ -34,6 +39,10 @@ class ReadOptions(NamedTuple):
     ] = None
     dwell_us: Annotated[
         float | None, About("their time at each point", "µs", "from the markers", positive=True)
+    ] = None
+    window_ns: Annotated[
+        tuple[float, float] | None,
+        About("first,last: the part of a T2 period to keep", "ns", "found", ANY, parts=_ENDS),
     ] = None
     max_side: Annotated[
         int | None, About("sum a grid down to this many points a side", "", "64 if over 256", 2)

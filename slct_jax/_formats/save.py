@@ -6,7 +6,7 @@ from slct_jax._base.errors import InputError
 from slct_jax._base.files import PathLike, replacing
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._formats.timers import write_tags
-from slct_jax._formats.ytal import write_ytal
+from slct_jax._formats.ytal_writer import write_ytal
 
 
 def save_capture(capture: Capture, path: PathLike) -> None:

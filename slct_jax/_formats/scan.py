@@ -10,6 +10,7 @@ from slct_jax._base.errors import InputError
 from slct_jax._capture.capture import check_size
 from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, wall_grid
 from slct_jax._formats.container import Variable
+from slct_jax._formats.timers import Recording
 
 Points: TypeAlias = Float[np.ndarray, "*points 3"]
 PATH_PER_PICOSECOND = LIGHT_SPEED * 1e-12
@@ -38,6 +39,9 @@ class Scan:
         scanner: where the laser stands, if the file gives it.
         response: as in a `Capture`; likewise `calibration`.
         inset: the shares of the wall's width and height that the points span, once summed.
+        handed: as in a `Capture`.
+        recording: what a timer said of the counts, if one did.
+        skipped: the path from the timer's bin 0 to the first that was kept.
         notes: every assumption.
         warnings: those of the notes that are doubtful.
     """
@@ -60,6 +64,9 @@ class Scan:
     response: Float[np.ndarray, " lag"] | None = None
     calibration: dict[str, float] = dataclasses.field(default_factory=dict)
     inset: Float[np.ndarray, " 2"] = dataclasses.field(default_factory=lambda: np.ones(2))
+    handed: str = "left"
+    recording: Recording | None = None
+    skipped: float = 0.0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -15,6 +15,9 @@ from slct_jax._formats.options import ReadOptions
 _PIECE = 2**18  # Records, which then stay in the processor's cache.
 _PICOHARP_T2, _SYNC_BITS = 0x00010203, 0x40  # Every other T2 timer marks a sync in its top 7 bits.
 _USUAL_T2_BINS = 8192  # T2 has no bins of its own, and its ticks are far finer than any jitter.
+_LONGEST_RECORD = 260e-9  # Seconds. Of a longer T2 period, only the lit part is kept.
+_CELL = 2e-9  # Seconds. That part is found to this precision.
+_BEFORE, _AFTER = 10e-9, 20e-9  # It has these margins.
 _DISORDER = 16  # A marker's time may be out of order by this much, as its lowest bits are lost.
 _INPUTS = 4  # For markers.
 
@@ -57,17 +60,28 @@ class Tags:
         declared = int(file.tags.get("TTResult_NumberOfRecords", 0))
         self.records = min(declared, stored) if declared > 0 else stored
         self.is_cut = declared > stored
+        self.window_ns, self.first_tick = options.window_ns, 0
         if file.is_t3:
+            if self.window_ns is not None:
+                raise InputError("T3 tags have their own bins; give --max_bins, not --window_ns.")
             self.bin_seconds = file.tcspc_resolution
             most = 4096 if file.record_type.name == "PicoHarpT3" else 32768
             self.bins = min(round(file.global_resolution / self.bin_seconds), most)
             return
         self.period, tick = self._sync_period(), file.global_resolution
-        self.bin_seconds = options.bin_seconds or math.ceil(self.period / _USUAL_T2_BINS) * tick
+        if self.period * tick > _LONGEST_RECORD and not (self.window_ns or options.max_bins):
+            self.window_ns = self._lit_window()
+        length = self.period
+        if self.window_ns is not None:
+            self.first_tick, last = (round(ns * 1e-9 / tick) for ns in self.window_ns)
+            if not 0 < (length := last - self.first_tick) <= self.period:
+                most = self.period * tick * 1e9
+                raise InputError(f"Give --window_ns=first,last, at most {most:.6g} ns apart.")
+        self.bin_seconds = options.bin_seconds or math.ceil(length / _USUAL_T2_BINS) * tick
         self.ticks = round(self.bin_seconds / tick, 6)
         if self.ticks < 1:
             raise InputError(f"Its clock ticks every {tick * 1e12:g} ps; give --bin_ps no finer.")
-        self.bins = round(self.period / self.ticks)
+        self.bins = round(length / self.ticks)
         if self.bins > MAX_BINS and options.max_bins:
             self.bins = options.max_bins
 
@@ -82,7 +96,7 @@ class Tags:
                 is_sync, channel = self._syncs(records, channel)
                 latest = np.maximum.accumulate(np.where(is_sync, time + offset, sync))
                 sync, channel = int(latest[-1]), np.where(latest < 0, -1, channel)
-                delay = (time + offset - latest) % self.period
+                delay = (time + offset - latest - self.first_tick) % self.period
                 if self.ticks % 1:  # A tick that straddles two bins is shared, or they ripple.
                     delay += random.random(len(delay))
                 column = (delay // self.ticks).astype(np.int32) + 1
@@ -117,6 +131,16 @@ class Tags:
             {k: times[v] for k, v in on.items()}, {k: dark[v] for k, v in on.items()}, end
         )
 
+    def _lit_window(self) -> tuple[float, float]:
+        """The nanoseconds after the sync that hold the laser's light, by a first, coarse pass."""
+        period = self.period * self.file.global_resolution
+        self.bins = min(round(period / _CELL), MAX_BINS)
+        self.ticks = self.period / self.bins
+        counts = np.zeros(self.bins + 1, np.int64)
+        for piece in self.pieces():
+            counts += np.bincount(piece.column, minlength=self.bins + 1)
+        return lit_window(counts[1:], period)
+
     def _decoded(self) -> Iterator[tuple[UInt32[np.ndarray, " record"], np.ndarray, int]]:
         """Pieces overlap by a record, whose known time carries the overflows across."""
         stream, last = self.file.filehandle, 0
@@ -150,6 +174,24 @@ class Tags:
         if rate > 0 and lit <= 1:  # A filter records a sync only with a photon.
             return float(1 / rate)
         raise InputError("This T2 file holds no syncs; connect the laser to the sync input.")
+
+
+def lit_window(counts: Int[np.ndarray, " cell"], period: float) -> tuple[float, float]:
+    """Whole nanoseconds around the brightest stretch of one period's histogram, which wraps round.
+
+    The margins leave room for other points' bounces, and for echoes too faint to show here.
+    """
+    cell, level = period / len(counts), np.median(counts)
+    excess = np.where(counts > level + 6 * np.sqrt(level + 1), counts - level, 0)
+    length = max(int((_LONGEST_RECORD - _BEFORE - _AFTER) / cell), 1)
+    total = np.cumsum(np.concatenate([[0], excess, excess[:length]]))
+    start = int(np.argmax(total[length:] - total[:-length]))
+    lit = start + np.flatnonzero(np.roll(excess, -start)[:length])
+    if not len(lit):
+        return 0.0, round((_BEFORE + _AFTER) * 1e9)
+    first, last = (lit[[0, -1]] + [0, 1]) * cell - period * (lit[-1] >= len(counts))
+    first = first - _BEFORE if first < 0 else max(first - _BEFORE, 0)
+    return math.floor(first * 1e9), math.ceil((last + _AFTER) * 1e9)
 
 
 def _run_on(decoded: np.ndarray) -> None:

@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _SAME_BINS = 1e-6
 _WANDERING = 1e-3  # A share of the period.
 _MOST_UNSUMMED = 2**28  # Values. A larger image of tags is summed down while it is read.
 _FEW_PHOTONS = 0.001  # So small a share between the points is not worth a note.
+# The other blocks of a .sdt hold traces over seconds, intensities or fitted lifetimes.
+_DECAYS = ("DECAY_BLOCK", "PAGE_BLOCK", "IMG_BLOCK")
 _TO_SDT = "Becker & Hickl's FIFO stream; turn it into .sdt with SPCM's Convert menu"
 _TO_PTU = "an older format of PicoQuant's; save it as .ptu or .phu with their current software"
 # The formats that are known but not read, by their suffix.
@@ -42,6 +44,8 @@ class Recording(NamedTuple):
         channel: the one that was read, unless none holds a photon.
         serpentine: whether every second row is still backwards.
         summed: the scan's rows and columns and those of a block, if blocks have been summed.
+        window_ns: the part of a long period that was kept, counted from the sync.
+        period: the time between two syncs in seconds, if there is such a window.
         notes: what was done.
         warnings: what is doubtful.
     """
@@ -52,6 +56,8 @@ class Recording(NamedTuple):
     channel: int | None
     serpentine: bool = False
     summed: tuple[tuple[int, int], tuple[int, ...]] | None = None
+    window_ns: tuple[float, float] | None = None
+    period: float = 0.0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -64,9 +70,12 @@ def is_timer_path(path: Path) -> bool:
         return is_timer_file(stream.read(520))
 
 
-def keeping_bins(options: ReadOptions, source: str, bin_seconds: float) -> ReadOptions:
-    """For the files that follow a first. T2's bins would else follow each file's own period."""
-    return options._replace(bin_seconds=bin_seconds) if "T2" in source else options
+def keeping_bins(options: ReadOptions, first: Recording | None) -> ReadOptions:
+    """For the files that follow a first. In T2, each would else choose its own bins."""
+    if first is None or "T2" not in first.source:
+        return options
+    bin_seconds = options.bin_seconds or first.bin_seconds
+    return options._replace(bin_seconds=bin_seconds, window_ns=first.window_ns)
 
 
 def same_period(bins: int, others: int) -> bool:
@@ -83,8 +92,8 @@ def read_recordings(path: Path, options: ReadOptions, apart: bool) -> Iterator[R
     """Each frame of the file `apart`, or else their sum."""
     with path.open("rb") as stream:
         magic = stream.read(len(_PTU))
-    if magic != _PTU and (options.grid or options.dwell_us):
-        raise InputError("--grid and --dwell_us are for time tags; leave them out.")
+    if magic != _PTU and (options.grid or options.dwell_us or options.window_ns):
+        raise InputError("--grid, --dwell_us and --window_ns are for time tags; leave them out.")
     with _quiet("ptufile"), _quiet("sdtfile"):
         if magic == _PTU:
             yield from _read_tags(path, options, apart)
@@ -108,7 +117,12 @@ def _read_tags(path: Path, options: ReadOptions, apart: bool) -> Iterator[Record
         sorting = (
             f"Sorted the tags into bins of {tags.bin_seconds * 1e12:.4g} ps; --bin_ps chooses."
         )
-        notes = (sorting,) * (not file.is_t3 and options.bin_seconds is None)
+        notes: tuple[str, ...] = (sorting,) * (not file.is_t3 and options.bin_seconds is None)
+        kept: dict[str, Any] = {}
+        if tags.window_ns is not None:
+            kept = {"window_ns": tags.window_ns, "period": tags.period * file.global_resolution}
+            part = "Kept the light from {:g} to {:g} ns after the sync; --window_ns chooses."
+            notes += (part.format(*tags.window_ns),)
         raster = find_raster(tags, options) if tags.records else None
         if raster is None:
             if tags.is_cut:
@@ -117,7 +131,9 @@ def _read_tags(path: Path, options: ReadOptions, apart: bool) -> Iterator[Record
             counts = np.zeros((1, tags.bins + 1), np.int64)
             for piece in tags.pieces():
                 counts += np.bincount(piece.column, minlength=tags.bins + 1)
-            yield Recording(counts[:, 1:], tags.bin_seconds, source, tags.channel, notes=notes)
+            yield Recording(
+                counts[:, 1:], tags.bin_seconds, source, tags.channel, **kept, notes=notes
+            )
             return
         table, serpentine = raster.table, bool(file.is_bidirectional or options.serpentine)
         shape = table.rows, table.columns
@@ -132,7 +148,7 @@ def _read_tags(path: Path, options: ReadOptions, apart: bool) -> Iterator[Record
 
         def recording(counts: np.ndarray, *more: str) -> Recording:
             known = tags.bin_seconds, source, tags.channel, serpentine and not summed, summed
-            return Recording(counts, *known, (*more, *notes), warnings)
+            return Recording(counts, *known, **kept, notes=(*more, *notes), warnings=warnings)
 
         between = 0
         for counts, between in tallies(tags, table, cells):  # noqa: B007
@@ -202,7 +218,7 @@ def _read_sdt(path: Path, channel: int | None) -> Recording:
 
     with sdtfile.SdtFile(path) as file:
         kinds = [sdtfile.BlockType(header.block_type).contents for header in file.block_headers]
-        kept = [k for k, kind in enumerate(kinds) if kind.split("_")[0] in ("DECAY", "PAGE", "IMG")]
+        kept = [k for k, kind in enumerate(kinds) if kind in _DECAYS]
         if not kept:
             raise InputError("It holds no decay curves and no image; record in one of those modes.")
         # A block's number holds that of its module in two of its upper bits.

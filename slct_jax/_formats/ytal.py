@@ -1,24 +1,39 @@
-"""y-tal's HDF5, which mitransient also writes: the one format that we both read and write."""
+"""Reads y-tal's HDF5, which mitransient and `save_capture` also write."""
 
+import dataclasses
+import enum
 import json
+import math
 
-import h5py
 import numpy as np
+from jaxtyping import Float
 
 from slct_jax._base.errors import InputError
-from slct_jax._base.files import PathLike, writing_hdf5
-from slct_jax._capture.capture import Capture
-from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, fixed_spot
-from slct_jax._formats.container import Container
+from slct_jax._formats.container import Container, Variable, in_memory
 from slct_jax._formats.options import ReadOptions
 from slct_jax._formats.scan import Scan, device_legs, into_wall_frame, shaped
 
-_H_FORMATS = {"UNKNOWN": 0, "T_Sx_Sy": 1, "T_Lx_Ly_Sx_Sy": 2, "T_Si": 3, "T_Li_Si": 4}
-_GRID_FORMATS = {"UNKNOWN": 0, "N_3": 1, "X_Y_3": 2}
-# What y-tal has no field for. Its reader takes no notice of attributes.
-_OUR_ATTRIBUTES = ("slct_jitter_seconds", "slct_full_x", "slct_full_y")
-_RESPONSE, _FOUND, _NOTES = "slct_response", "slct_calibration", "slct_notes"
-_LONGEST_TAIL = 7000  # Bins.
+NO_SCENE = "{}"  # Our `scene_info`. Before there was `Own.HANDED`, only this marked our files.
+_FLAG = "t_accounts_first_and_last_bounces"
+_SOME_POINTS = 256  # So many histograms show when the light comes.
+_BLUR = 0.15  # Metres of path by which jitter may bring light forward.
+_EARLY_SHARE = 0.02  # More of the echo than this cannot come before the shortest path.
+
+
+class Own(enum.StrEnum):
+    """The attributes that hold what y-tal has no field for."""
+
+    HANDED = "slct_handed"
+    JITTER = "slct_jitter_seconds"
+    FULL_X = "slct_full_x"
+    FULL_Y = "slct_full_y"
+    RESPONSE = "slct_response"
+    CALIBRATION = "slct_calibration"
+    NOTES = "slct_notes"
+    FIRST_BIN = "slct_first_bin"  # The capture's, counted from that of `H`.
+    EARLY = "slct_early"  # The bins before that of `H`, with time last.
+    UNSCANNED = "slct_unscanned"  # Which histograms of zeros stand for NaN.
+    INDEX = "slct_index"  # Each histogram's place in the capture's list.
 
 
 def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
@@ -32,13 +47,13 @@ def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
         raise InputError("This y-tal file holds frequency samples; give histograms over time.")
     data, notes = file.variable("H"), []
     sensor, laser = file.array("sensor_grid_xyz"), file.array("laser_grid_xyz")
-    own = sensor.ndim - 1
-    axes = {1: 2, 2: 4, 3: 1, 4: 2}.get(code) or (own if len(data.shape) <= own + 1 else 2 * own)
+    seen = sensor.ndim - 1
+    axes = {1: 2, 2: 4, 3: 1, 4: 2}.get(code) or (seen if len(data.shape) <= seen + 1 else 2 * seen)
     if len(data.with_axes(axes + 1, axes + 2).shape) == axes + 2:
         data = data.reduced(axes + 1, slice(0, 1))
         notes.append("Took the last axis of `H` as polarisation, and kept the intensity.")
     data = data.transposed(*range(1, axes + 1), 0)
-    if code in (2, 4) or axes > own:
+    if code in (2, 4) or axes > seen:
         half = axes // 2
         if axes == 2 and data.shape[0] != laser.size // 3:  # Before 2023: sensor, then laser.
             data = data.transposed(1, 0, 2)
@@ -46,17 +61,16 @@ def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
         laser = np.expand_dims(laser, tuple(range(half, axes)))
         sensor = shaped("sensor_grid_xyz", sensor, data.shape[half:-1])
     else:
-        if own == axes == 2 and sensor.size > 3 and sensor.shape[:2] != data.shape[:2]:
+        if seen == axes == 2 and sensor.size > 3 and sensor.shape[:2] != data.shape[:2]:
             raise InputError(
                 f"`sensor_grid_xyz` is {sensor.shape}, but `H` has {data.shape[:2]} points; "
                 "check the file."
             )
         sensor = shaped("sensor_grid_xyz", sensor, data.shape[:-1])
         laser = shaped("laser_grid_xyz", laser, data.shape[:-1])
-    legs = None
-    if file.number("t_accounts_first_and_last_bounces", default=0):
-        legs = device_legs(file.array("laser_xyz"), laser, file.array("sensor_xyz"), sensor)
-    jitter, x, y = map(file.attributes.get, _OUR_ATTRIBUTES)
+    own = file.attributes
+    ours = Own.HANDED in own or file.texts.get("scene_info") == NO_SCENE
+    x, y = own.get(Own.FULL_X), own.get(Own.FULL_Y)
     scanner = file.array("laser_xyz").ravel() if file.has("laser_xyz") else np.zeros(0)
     scan = Scan(
         source="y-tal HDF5",
@@ -65,53 +79,73 @@ def read_ytal(file: Container, options: ReadOptions) -> Scan | None:
         laser=laser,
         step=file.number("delta_t"),
         start=file.number("t_start", default=0.0),
-        legs=legs,
-        jitter_seconds=None if jitter is None else float(jitter),
+        handed=str(own.get(Own.HANDED, "left" if ours else "right")),
+        jitter_seconds=float(own[Own.JITTER]) if Own.JITTER in own else None,
         full_axes=None if x is None or y is None else (np.ravel(x), np.ravel(y)),
-        scanner=scanner if scanner.shape == (3,) else None,
-        response=file.attributes.get(_RESPONSE),
-        calibration={k: float(v) for k, v in json.loads(file.attributes.get(_FOUND, "{}")).items()},
-        notes=(*map(str, json.loads(file.attributes.get(_NOTES, "[]"))), *notes),
+        scanner=scanner if scanner.shape == (3,) and Own.HANDED not in own else None,
+        response=own.get(Own.RESPONSE),
+        calibration={k: float(v) for k, v in json.loads(own.get(Own.CALIBRATION, "{}")).items()},
+        notes=(*map(str, json.loads(own.get(Own.NOTES, "[]"))), *notes),
     )
+    scan = _with_legs(scan, file) if file.number(_FLAG, default=0) else _as_saved(scan, file)
     normals = file.array("sensor_grid_normals") if file.has("sensor_grid_normals") else None
     return into_wall_frame(scan, normals)
 
 
-def write_ytal(capture: Capture, path: PathLike) -> None:
-    """Writes a capture as y-tal's HDF5, with time counted from the wall.
-
-    y-tal expects the sensor to scan, so a fixed detector is stored as a fixed laser, which by
-    reciprocity is the same measurement.
-    """
-    sensor, laser, spot = capture.sensor, capture.laser, fixed_spot(capture)
-    if spot is not None:
-        sensor = laser if np.allclose(sensor, spot, atol=SAME_POINT) else sensor
-        laser = spot.reshape(*[1] * (sensor.ndim - 1), 3)
-    with writing_hdf5(path) as file:
-
-        def enum(name: str, members: dict[str, int], member: str) -> None:
-            file.create_dataset(name, data=[members[member]], dtype=h5py.enum_dtype(members, "i4"))
-
-        histograms = np.moveaxis(capture.histograms, -1, 0)
-        file.create_dataset("H", data=histograms, compression="gzip", compression_opts=1)
-        enum("H_format", _H_FORMATS, "T_Sx_Sy" if capture.is_grid else "T_Si")
-        for name, points in (("sensor", sensor), ("laser", laser)):
-            file[f"{name}_xyz"] = np.zeros(3, np.float32)  # Unused once the legs are removed.
-            file[f"{name}_grid_xyz"] = points
-            file[f"{name}_grid_normals"] = np.float32(0 * points + [0, 0, 1])
-            enum(f"{name}_grid_format", _GRID_FORMATS, "X_Y_3" if capture.is_grid else "N_3")
-        file["delta_t"] = capture.bin_seconds * LIGHT_SPEED
-        file["t_start"] = capture.start_seconds * LIGHT_SPEED
-        file["t_accounts_first_and_last_bounces"] = False
-        file["scene_info"] = "{}"
-        ours = zip(
-            _OUR_ATTRIBUTES, (capture.jitter_seconds, *(capture.full_axes or ())), strict=False
+def _with_legs(scan: Scan, file: Container) -> Scan:
+    """With the paths to and from the wall, unless its light comes sooner than they allow."""
+    assert scan.laser is not None
+    if not file.has("laser_xyz", "sensor_xyz"):
+        raise InputError(
+            f"`{_FLAG}` is set, but `laser_xyz` or `sensor_xyz` is empty; give the devices' "
+            "positions, or clear it."
         )
-        file.attrs.update({name: value for name, value in ours if value is not None})
-        if capture.response is not None:
-            # An attribute holds 64 KiB.
-            extra = max(len(capture.response) // 2 - _LONGEST_TAIL, 0)
-            file.attrs[_RESPONSE] = np.float32(capture.response[extra : -extra or None])
-        if capture.calibration:
-            file.attrs[_FOUND] = json.dumps(dict(capture.calibration))
-            file.attrs[_NOTES] = json.dumps(capture.notes)
+    legs = device_legs(file.array("laser_xyz"), scan.laser, file.array("sensor_xyz"), scan.sensor)
+    shortest = legs + np.linalg.norm(scan.laser - scan.sensor, axis=-1)
+    share = _share_before(scan.data, (shortest - _BLUR - scan.start) / scan.step)
+    if not share > _EARLY_SHARE:
+        return dataclasses.replace(scan, legs=legs)
+    text = (
+        f"`{_FLAG}` is set, but {share:.0%} of the echo comes sooner than the paths to and from "
+        "the wall allow. The times were taken to count from the wall; if they do not, correct "
+        "`laser_xyz`, `sensor_xyz` or `t_start`."
+    )
+    return dataclasses.replace(scan, notes=(*scan.notes, text), warnings=(text,))
+
+
+def _share_before(data: Variable, bins: Float[np.ndarray, "*points"]) -> float:
+    """The share of the echo before each point's bin. What all points share is no echo."""
+    *shape, length = data.shape
+    side = _SOME_POINTS ** (1 / max(sum(n > 1 for n in shape), 1))
+    some = tuple(slice(None, None, math.ceil(n / side)) for n in shape)
+    counts = np.nan_to_num(data.read((*some, slice(None))).astype(float)).reshape(-1, length)
+    common = np.median(counts, axis=0)
+    # Noise and uneven gains lift a point only a few times as far as they lower another.
+    echo = np.maximum(counts - common - 5 * (common - counts.min(axis=0)), 0)
+    echo[echo <= 5 * echo.min(where=echo > 0, initial=np.inf)] = 0
+    early = np.arange(length) < np.broadcast_to(bins, shape)[some].reshape(-1, 1)
+    return float(echo.sum(where=early) / (echo.sum() or 1))
+
+
+def _as_saved(scan: Scan, file: Container) -> Scan:
+    """Undoes what our writer changed for y-tal's sake."""
+    own, data = file.attributes, scan.data
+    first = int(own.get(Own.FIRST_BIN, 0))
+    data = data.from_bin(max(first, 0))
+    scan = dataclasses.replace(scan, data=data, start=scan.start + first * scan.step)
+    if not any(name in own for name in (Own.EARLY, Own.UNSCANNED, Own.INDEX)):
+        return scan
+    counts = data.read((slice(None),) * len(data.shape)).astype(np.float32)
+    if Own.EARLY in own:
+        counts = np.concatenate([own[Own.EARLY], counts], axis=-1)
+    if Own.UNSCANNED in own:
+        counts[own[Own.UNSCANNED]] = np.nan
+    if Own.INDEX in own:
+        assert scan.laser is not None
+        order, ends = np.argsort(own[Own.INDEX], axis=None), (scan.sensor, scan.laser)
+        counts, sensor, laser = (
+            values.reshape(len(order), -1)[order]
+            for values in (counts, *np.broadcast_arrays(*ends))
+        )
+        scan = dataclasses.replace(scan, sensor=sensor, laser=laser)
+    return dataclasses.replace(scan, data=in_memory(data.name, counts))

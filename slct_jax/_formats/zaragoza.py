@@ -59,6 +59,7 @@ def read_zaragoza(file: Container, _: ReadOptions) -> Scan | None:
         step=file.number("deltaT", "deltat"),
         start=file.number("t0", default=0.0),
         legs=device_legs(file.array(*_LASER_NAMES), laser, detector, sensor),
+        handed="right",
         notes=("Summed every colour and bounce.",),
     )
     normals = points("cameraGridNormals") if file.has("cameraGridNormals") else _NORMAL
@@ -72,7 +73,8 @@ def read_netf(file: Container, _: ReadOptions) -> Scan | None:
     data = file.variable("data").with_axes(2, 3)
     data = data.transposed(*range(1, len(data.shape)), 0)
     sensor = shaped("cameraGridPositions", file.array("cameraGridPositions").T, data.shape[:-1])
-    scan = Scan(source="NeTF .mat", data=data, sensor=sensor, step=file.number("deltaT"))
+    step = file.number("deltaT")
+    scan = Scan(source="NeTF .mat", data=data, sensor=sensor, step=step, handed="right")
     if file.has("laserGridPositions"):
         laser = shaped("laserGridPositions", file.array("laserGridPositions").T, data.shape[:-1])
         if np.abs(laser - sensor).max() > SAME_POINT:
@@ -80,6 +82,6 @@ def read_netf(file: Container, _: ReadOptions) -> Scan | None:
             return into_wall_frame(dataclasses.replace(scan, laser=laser, notes=(note,)), _NORMAL)
     step, note = 2 * scan.step, "Took `deltaT` as depth per bin, as in NeTF's confocal copies."
     if scan.step < 1e-6:
-        step *= LIGHT_SPEED
+        step, scan = step * LIGHT_SPEED, dataclasses.replace(scan, handed="left")
         note = "Took `deltaT` as seconds of one-way flight; such copies lie sideways."
     return into_wall_frame(dataclasses.replace(scan, step=step, notes=(note,)), _NORMAL)

@@ -15,7 +15,7 @@ from slct_jax._base.threads import one_blas_thread
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.misalignment import TARGET, Misalignment, is_corrected
 from slct_jax._capture.options import Options
-from slct_jax._fit.autofocus import Gauge, Probe, autofocus, probe_of
+from slct_jax._fit.autofocus import Gauge, Probe, as_stated, autofocus, probe_of
 from slct_jax._fit.constants import PROBE_ROUNDS, ROOM_ROUND, ROUNDS
 from slct_jax._fit.refinement import REFINEMENT, Fit, Refined
 from slct_jax._fit.surroundings import refit_room
@@ -87,7 +87,11 @@ def refined(
                 return None
 
         trust, planes = kept.result.settings.get("trust"), _gauge(capture, kept.result)
-        kept, report = autofocus(capture, corrected, probe, trust, planes)
+        focused, report = autofocus(capture, corrected, probe, trust, planes)
+        if focused.result.settings["refined"]:
+            kept = focused
+        else:  # A surface that was rejected is no evidence about the rig.
+            report = as_stated(capture, probe, trust)
     for each in kept.warnings:
         warnings.warn(each.message, stacklevel=3)
     settings = kept.result.settings | report
@@ -163,6 +167,13 @@ def _attempt(
         rig = jax.device_put(own.restated(*rigs))
         result = merged(start, found._replace(rig=rig, settings=used), history)
         result = with_room(result, jax.device_put(room.fields(histograms.photon)))
+        if not used["refined"]:
+            unfitted: dict[str, Any] = {
+                "surface": start.surface,
+                "rig": start.rig or rig,
+                "histograms": {},
+            }
+            result = dataclasses.replace(result, **unfitted)
         doubts = [_START_KEPT] * (not used["refined"]) + [_CROWDED] * used["refine_crowded"]
         result = dataclasses.replace(result, notes=(*result.notes, *map(warn, doubts)))
     attempt = Attempt(result, caught)

@@ -14,7 +14,7 @@ from slct_jax._capture.geometry import fixed_spot, is_flat
 from slct_jax._capture.midpoints import to_confocal
 from slct_jax._capture.options import Options
 from slct_jax._grid.choices import Choices, make_choices
-from slct_jax._grid.diagnosis import diagnosed
+from slct_jax._methods.diagnosis import diagnosed
 from slct_jax._methods.method import Job, Takes
 from slct_jax._methods.registry import METHODS
 from slct_jax._operators.selection import operator_name

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from slct_jax._base.errors import InputError, InputWarning, check_choice
+from slct_jax._base.memory import refusing_exhaustion
 from slct_jax._base.options import takes_options
 from slct_jax._base.threads import one_blas_thread
 from slct_jax._capture.capture import Capture, check_capture
@@ -16,8 +17,8 @@ from slct_jax._capture.misalignment import Misalignment
 from slct_jax._capture.options import Options, checked_options
 from slct_jax._fit.task import make_task
 from slct_jax._grid.choices import make_choices
-from slct_jax._grid.diagnosis import diagnosed
 from slct_jax._methods.attempts import linear_start, refined
+from slct_jax._methods.diagnosis import diagnosed
 from slct_jax._methods.linear import Plan
 from slct_jax._methods.solve import FORMS, solve
 from slct_jax._model.shadows import Screen
@@ -33,6 +34,7 @@ from slct_jax._solver.problem import Problem
 
 @takes_options(Options)
 @one_blas_thread()
+@refusing_exhaustion()
 def prepare(
     capture: Capture, method: str = "slct", *, refine: bool = False, **options: Any
 ) -> Problem:

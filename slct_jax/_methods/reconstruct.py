@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from slct_jax._base.errors import InputError, check_choice
+from slct_jax._base.memory import refusing_exhaustion
 from slct_jax._base.options import make_options
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.options import Options, checked_options
@@ -16,6 +17,7 @@ from slct_jax._solver.driver import checked_iterations
 from slct_jax._solver.params import FIT_WEIGHTS, Params
 
 
+@refusing_exhaustion()
 def reconstruct(
     capture: Capture,
     method: str = "slct",

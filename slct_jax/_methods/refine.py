@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from slct_jax._base.errors import InputError, check_choice, warn
+from slct_jax._base.memory import refusing_exhaustion
 from slct_jax._base.options import make_options
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.geometry import SIGMA_PER_SECOND
@@ -37,6 +38,7 @@ _OPTIONS = (
 )
 
 
+@refusing_exhaustion()
 def refine(
     capture: Capture, result: Result, *, progress: Progress | None = None, **options: Any
 ) -> Result:

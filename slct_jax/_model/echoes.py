@@ -61,9 +61,10 @@ def echoes(patches: Patches, rig: Rig) -> Echoes:
 
     A patch of area A, with legs of lengths r and cosines c at the patch and w at the wall, returns
 
-        brightness A (c_l c_d)^(falloff / 2 - 1) (w_l w_d)^wall_cosine / (r_l r_d)^(falloff / 2)
+        brightness A (c_l c_d)^(falloff / 4) (w_l w_d)^(wall_cosine + falloff / 4 - 1)
+        / (r_l r_d)^(falloff / 2)
 
-    times 1 - gloss + gloss `_lobe`.
+    times 1 - gloss + gloss `_lobe`. So a retroreflector's tilt only changes what it intercepts.
 
     A rig whose laser *is* its sensor, or that has one laser point in all, saves the second leg.
     """
@@ -71,13 +72,16 @@ def echoes(patches: Patches, rig: Rig) -> Echoes:
     out = back if rig.laser is rig.sensor else _leg(patches, rig.laser)
     facing = jax.lax.rsqrt(1 + patches.slope_x**2 + patches.slope_y**2)
     coupling = out.coupling * back.coupling * facing**2
-    lengths, matte = out.length * back.length, patches.reflectance.falloff / 2 - 1
-    exponent = matte * jnp.log(coupling * lengths + _DARK)
-    exponent += rig.wall_cosine * jnp.log(out.wall_cosine * back.wall_cosine + _DARK)
+    lengths, matte = out.length * back.length, patches.reflectance.falloff / 4
+    exponent = matte * jnp.log(coupling * lengths + _DARK) + (1 - matte) * jnp.log(lengths)
+    wall = rig.wall_cosine + matte - 1
+    exponent += wall * jnp.log(out.wall_cosine * back.wall_cosine + _DARK)
     factor = patches.brightness * patches.pitch.prod() / facing / lengths
     shine: Real = 1.0
     if patches.reflectance.gloss is not None:
-        lobe = _lobe(out, back, facing, rig, patches.reflectance.roughness)
+        # A narrower lobe than a patch's own angle would fall between the patches.
+        widest = jnp.maximum(patches.reflectance.roughness**2, patches.pitch.prod() / lengths)
+        lobe = _lobe(out, back, facing, rig, widest)
         shine = 1 + patches.reflectance.gloss * (lobe - 1)
     bins_per_metre = 1 / (LIGHT_SPEED * rig.bin_seconds)
     offset = (rig.delay - rig.start_seconds) / rig.bin_seconds - 0.5
@@ -127,9 +131,11 @@ def added(
     return flat.reshape(arrivals.shape)
 
 
-def _lobe(out: _Leg, back: _Leg, facing: Array, rig: Rig, roughness: Real) -> PerPair:
-    """The GGX reflectance over Lambert's, pi D G / (4 c_l c_d), with Smith's masking G."""
-    square = roughness**2
+def _lobe(out: _Leg, back: _Leg, facing: Array, rig: Rig, square: PerPair) -> PerPair:
+    """The GGX reflectance over Lambert's, pi D G / (4 c_l c_d), with Smith's masking G.
+
+    `square` is that of the roughness.
+    """
 
     def cosine(leg: _Leg) -> tuple[PerPair, PerPair]:
         """At the patch; and 2 c / G for this leg."""

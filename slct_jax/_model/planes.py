@@ -138,7 +138,9 @@ def _per_metre(
     back = path - out
     rise_l, rise_d = (jnp.maximum(way[2] + radius * spokes[2], 0) for way in (from_l, from_d))
     area = radius * out * back / (path * root) * (2 * np.pi / _SPOKES)
-    light = whole = area * high_l * high_d * rise_l * rise_d / (out * back) ** 4
+    # As four cosines, since the lengths' fourth powers would underflow beside a plane.
+    cosines = (high_l / out) * (high_d / back) * (rise_l / out) * (rise_d / back)
+    light = whole = area / (out * back) * cosines / (out * back)
     for other in others:  # A corner crosses a spoke's share of the ellipse gradually.
         towards, across = (jnp.sum(other[:3, None] * way, axis=0) for way in (spokes, sideways))
         gap = jnp.sum(other[:3] * centre) + other[3] + radius * towards

@@ -9,13 +9,14 @@ import numpy as np
 from slct_jax._base.errors import InputError, check_choice, import_trimesh
 from slct_jax._base.files import PathLike, replacing
 from slct_jax._numerics.front_surface import STEEPEST_SLOPE
-from slct_jax._results.maps import check_single, finest, white_level
+from slct_jax._results.maps import check_single, finest, white_level, x_runs_left
 from slct_jax._results.result import Result, arrays_of
 from slct_jax._results.room_faces import room_faces
 from slct_jax._results.track_table import write_tracks
 from slct_jax._results.viewer.page import Shown, write_page
 
 SUFFIXES = (".html", ".ply", ".obj", ".stl", ".glb", ".mat", ".npz", ".csv")
+_NO_SD = (np.nan, -1.0)  # For a vertex with no error bar; and the same in glTF, which forbids NaN.
 _ROOM_COLOUR = np.array([120, 170, 190, 255], np.uint8)  # No object is blue, since they are grey.
 
 
@@ -28,6 +29,7 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
 
     A mesh is in metres and faces the wall, with albedo as grey vertex colour (STL has no colour)
     and no face across a depth jump. A .ply holds any `depth_sd` too. Meshes need the `mesh` extra.
+    A mesh is right-handed, so a left-handed result's x changes its sign.
     A refined surface is drawn on its own pixels, which may be finer than the maps'. A room's planes
     come last, in blue, and face into the room.
 
@@ -58,10 +60,10 @@ def export(result: Shown | Mapping[str, Shown], path: PathLike) -> None:
 
             scipy.io.savemat(stream, arrays, do_compression=True)
         else:
-            _mesh(finest(result)).export(stream, file_type=suffix[1:])
+            _mesh(finest(result), _NO_SD[suffix == ".glb"]).export(stream, file_type=suffix[1:])
 
 
-def _mesh(result: Result) -> Any:
+def _mesh(result: Result, no_sd: float) -> Any:
     trimesh = import_trimesh()
     x, y, depth, albedo = map(np.asarray, (result.x, result.y, result.depth, result.albedo))
     vertices = np.stack(np.broadcast_arrays(x[:, None], y, depth), axis=-1).reshape(-1, 3)
@@ -82,10 +84,12 @@ def _mesh(result: Result) -> Any:
         fan = np.arange(1, len(polygon) - 1)[:, None] * [0, 1, 1] + [0, 0, 1]
         vertices, faces = np.vstack([vertices, polygon]), np.vstack([faces, len(vertices) + fan])
         colours = np.vstack([colours, np.tile(_ROOM_COLOUR, (len(polygon), 1))])
+    if not x_runs_left(result):  # Every mesh viewer is right-handed.
+        vertices, faces = vertices * [-1, 1, 1], faces[:, ::-1]
     mesh = trimesh.Trimesh(vertices, faces, process=False)
     mesh.visual.vertex_colors = colours
     if result.depth_sd is not None:
         errors = np.ravel(result.depth_sd)[used]
-        unknown = np.full(len(vertices) - len(used), np.nan, errors.dtype)
-        mesh.vertex_attributes["depth_sd"] = np.concatenate([errors, unknown])
+        errors = np.pad(errors, (0, len(vertices) - len(used)), constant_values=np.nan)
+        mesh.vertex_attributes["depth_sd"] = np.where(np.isfinite(errors), errors, no_sd)
     return mesh

@@ -10,7 +10,7 @@ from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import PathLike, replacing
-from slct_jax._results.maps import depth_limits, wall_extent, white_level
+from slct_jax._results.maps import depth_limits, wall_extent, white_level, x_runs_left
 from slct_jax._results.result import Result
 
 _SHADES = 127  # Of grey and of viridis each, with which white fills a GIF's palette.
@@ -51,7 +51,10 @@ def scales_of(results: Iterable[Result]) -> Scales:
 
 def _draw_maps(result: Result, scales: Scales, number: int) -> Image.Image:
     """Albedo beside depth, seen from the wall."""
-    albedo, depth = (np.asarray(values).T[::-1] for values in (result.albedo, result.depth))
+    sense = -1 if x_runs_left(result) else 1
+    albedo, depth = (
+        np.asarray(values).T[::-1, ::sense] for values in (result.albedo, result.depth)
+    )
     sizes = np.ptp(np.asarray(result.x)), np.ptp(np.asarray(result.y))
     size = _PANEL, int(_PANEL * np.clip(sizes[1] / sizes[0], 0.25, 2))
     bar = _PANEL * 2 + _MARGIN * 3
@@ -95,7 +98,9 @@ def _draw_tracks(
     scale = 0.85 * min(_PANEL / (right - left), height / (far or right - left))
 
     def at(x: float, z: float) -> tuple[float, float]:
-        across = image.width / 2 + (x - (left + right) / 2) * scale
+        across = image.width / 2 + (x - (left + right) / 2) * (
+            -scale if x_runs_left(result) else scale
+        )
         return float(across), float(_TITLE + height - 3 - z * scale)
 
     pen.line([at(x, 0) for x in wall_extent(result)[:2]], _BLACK, 4)
@@ -106,7 +111,8 @@ def _draw_tracks(
             colour = _SHADES + (30 + 45 * k) % _SHADES
             past = [each[k] for each in trail if k < len(each) and np.isfinite(each[k]).all()]
             pen.line([at(each[0], each[2]) for each in past], colour, 2)
-            pen.ellipse([at(x - wide, z + deep), at(x + wide, z - deep)], outline=colour, width=2)
+            corners = np.sort([at(x - wide, z + deep), at(x + wide, z - deep)], axis=0)
+            pen.ellipse(corners.ravel().tolist(), outline=colour, width=2)
     title = f"from above, {_PANEL / scale:.2g} m wide, frame {number}"
     pen.text((_MARGIN, 4), title, _BLACK, ImageFont.load_default(13))
     return image

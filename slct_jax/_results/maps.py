@@ -52,10 +52,16 @@ def wall_extent(result: ResultLike) -> list[float]:
     return [float(result.settings.get(name, edge)) for name, edge in zip(WALL, own, strict=True)]
 
 
-def wall_settings(capture: Capture) -> dict[str, float]:
-    """The settings that `wall_extent` reads."""
+def x_runs_left(result: ResultLike) -> bool:
+    """Whether it does as seen from the wall, which makes the coordinates right-handed."""
+    return bool(result.settings.get("handed") == "right")
+
+
+def wall_settings(capture: Capture) -> dict[str, Any]:
+    """The settings that `wall_extent` and `x_runs_left` read."""
     points = np.concatenate([capture.laser, capture.sensor]).reshape(-1, 3)[:, :2]
-    return dict(zip(WALL, np.quantile(points, [0, 1], axis=0).T.ravel().tolist(), strict=True))
+    edges = np.quantile(points, [0, 1], axis=0).T.ravel().tolist()
+    return dict(zip(WALL, edges, strict=True)) | {"handed": capture.handed}
 
 
 def finest(result: ResultLike) -> ResultLike:

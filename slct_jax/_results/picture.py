@@ -22,6 +22,7 @@ from slct_jax._results.maps import (
     sd_limits,
     wall_extent,
     white_level,
+    x_runs_left,
 )
 from slct_jax._results.room_faces import room_faces
 
@@ -129,12 +130,12 @@ def result_figure(rows: Mapping[str, ResultLike], new: NewCanvas = Figure) -> Ca
 def show_map(
     axes: Axes, result: ResultLike, values: Float[np.ndarray, "x y ..."], colours: str
 ) -> AxesImage:
-    """Draws a map on the result's grid, x to the right and y up."""
+    """Draws a map on the result's grid, as seen from the wall."""
     x, y = np.asarray(result.x), np.asarray(result.y)
     half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
     extent = (x[0] - half_x, x[-1] + half_x, y[0] - half_y, y[-1] + half_y)
     limits = (0, 1) if colours == "gray" else None
-    return axes.imshow(
+    image = axes.imshow(
         np.swapaxes(values, 0, 1),
         colours,
         interpolation="nearest",
@@ -142,6 +143,8 @@ def show_map(
         extent=extent,
         clim=limits,
     )
+    axes.xaxis.set_inverted(x_runs_left(result))
+    return image
 
 
 def _names(result: ResultLike) -> list[str]:
@@ -155,14 +158,18 @@ def _draw_panel(axes: Axes, result: ResultLike, name: str, depths: tuple[float, 
     if name == "histograms":
         return _draw_histograms(axes, result.histograms)
     if name == "delays":
-        return _draw_delays(axes, point_delays(result))
+        squares = _draw_delays(axes, point_delays(result))
+        axes.xaxis.set_inverted(x_runs_left(result))
+        return squares
     normal, there = np.asarray(result.normal), np.isfinite(result.depth)
     if name == "above":
         return _draw_above(axes, result, depths[1])
     if name == "albedo":
         return show_map(axes, result, np.asarray(result.albedo) / white_level(result), "gray")
     if name == "shaded":
-        shade = 0.12 + 0.88 * np.maximum(normal @ _LIGHT, 0)
+        shade = 0.12 + 0.88 * np.maximum(
+            normal @ (_LIGHT * [-1 if x_runs_left(result) else 1, 1, 1]), 0
+        )
         return show_map(axes, result, np.where(there, shade, 0.0), "gray")
     if name == "normal":
         colour = np.clip((normal * [1, 1, -1] + 1) / 2, 0, 1)
@@ -202,6 +209,7 @@ def _draw_above(axes: Axes, result: ResultLike, far: float) -> AxesImage:
     axes.set(facecolor="black", adjustable="datalim")
     axes.use_sticky_edges = False
     axes.autoscale()
+    axes.xaxis.set_inverted(x_runs_left(result))
     return image
 
 

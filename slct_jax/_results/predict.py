@@ -17,7 +17,7 @@ from slct_jax._model.rig import Rig, point_values
 from slct_jax._numerics.arrays import on_device
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._results.maps import check_single
-from slct_jax._results.result import Result, Settings, with_model
+from slct_jax._results.result import Result, Settings, with_model, with_room
 
 
 def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
@@ -42,10 +42,13 @@ def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
         if result.rig is None
         else _rig_for(result.rig, result.settings, capture)
     )
+    if not result.settings.get("refined", True):  # Earlier releases saved the rejected surface.
+        maps = {name: getattr(result, name) for name in ("x", "y", "depth", "albedo", "normal")}
+        result = with_room(result, maps | {"cover": 1.0, "gloss": 0.0})
     surface = with_model(result, None, result.settings.get("material", "diffuse")).surface
     assert surface is not None
     mean = render(surface, rig)
-    if result.rig is not None and "refined" in result.settings:
+    if result.rig is not None and result.settings.get("refined"):
         return mean
     dark, scanned = dataclasses.replace(surface, albedo=0 * surface.albedo), is_scanned(capture)
     ambient = render(dark, rig) if len(result.planes) else background(rig)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from slct_jax._results.maps import ResultLike, wall_extent
+from slct_jax._results.maps import ResultLike, wall_extent, x_runs_left
 
 _REACH = 1.4  # An open side of the room is cut off at this many times its farthest plane or object.
 _LEVEL = 0.7  # A plane is named after the axis that its normal has this share of.
@@ -38,7 +38,8 @@ def describe_planes(result: ResultLike) -> list[str]:
     wall, words = wall_extent(result), []
     for *normal, offset in np.asarray(result.planes, float):
         axis = int(np.abs(normal).argmax())
-        name = _NAMES[axis][int(normal[axis] > 0)] if abs(normal[axis]) > _LEVEL else "plane"
+        side = int(normal[axis] > 0) ^ (axis == 0 and x_runs_left(result))
+        name = _NAMES[axis][side] if abs(normal[axis]) > _LEVEL else "plane"
         distance = (normal[0] * sum(wall[:2]) + normal[1] * sum(wall[2:])) / 2 + offset
         degrees = round(np.degrees(np.arccos(min(abs(normal[axis]), 1))))
         words.append(f"{name} {distance:.2f} m" + f" (turned {degrees} degrees)" * (degrees > 0))

@@ -9,7 +9,14 @@ import h5py
 import numpy as np
 
 from slct_jax._base.errors import InputError
-from slct_jax._base.files import PathLike, check_output, open_hdf5, refusing_damage, writing_hdf5
+from slct_jax._base.files import (
+    PathLike,
+    check_output,
+    open_hdf5,
+    refusing_damage,
+    sole_writer,
+    writing_hdf5,
+)
 from slct_jax._model.surface import Surface
 from slct_jax._results.result import TRACKS, Result
 from slct_jax._results.store import check_no_links, read_array, read_labels, write_labels
@@ -45,12 +52,13 @@ def writing_video(path: PathLike) -> Iterator[Callable[[Result], None]]:
             planes[...] = np.asarray(result.planes)
         file.flush()
 
-    try:
-        yield add
-    finally:
-        for file in files:
-            with contextlib.closing(file):
-                _brightest_first(file)
+    with sole_writer(target):
+        try:
+            yield add
+        finally:
+            for file in files:
+                with contextlib.closing(file):
+                    _brightest_first(file)
 
 
 def is_video(path: PathLike) -> bool:

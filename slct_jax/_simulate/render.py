@@ -51,7 +51,8 @@ def layer_echoes(
 ) -> Iterator[Paths]:
     """For each point, albedo * area * cos_l cos_d / (r_l^2 r_d^2) at the path r_l + r_d.
 
-    A retroreflective patch returns albedo * area / (r_l r_d) instead. Nearer layers cast shadows,
+    A retroreflective patch returns albedo * area / (r_l r_d) instead, if it faces the wall, and
+    else in proportion to the light that it intercepts. Nearer layers cast shadows,
     as flat screens at their mean depth.
     """
     screens = [(front, float(np.nanmean(front.layer.depth))) for front in surfaces]
@@ -105,7 +106,9 @@ def _leg(
     way = wall[:, None] - position
     length = np.sqrt((way * way).sum(axis=0))
     facing = np.maximum((way * normal).sum(axis=0), 0)
-    share = (facing > 0) / length if retro else facing / (length * length * length)
+    share = (
+        np.sqrt(facing / np.abs(way[2])) / length if retro else facing / (length * length * length)
+    )
     for screen, depth in screens:
         crossing = position[:2] + way[:2] * (depth - position[2]) / way[2]
         i, j = (

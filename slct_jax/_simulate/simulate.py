@@ -120,11 +120,15 @@ def simulated(
     counts = counts.reshape(*blank.sensor.shape[:2], bins)
     name = scene.name if isinstance(scene, Drawing) else "depth map" if mesh is None else "mesh"
     name = Path(scene).name if isinstance(scene, str | Path) else name
-    settings = {"scene": name, "photons": math.inf} | recorded(given)
+    settings: dict[str, Any] = {"scene": name, "photons": math.inf} | recorded(given)
     for group in (around, timing, faults):
         settings |= recorded(group) if group != type(group)() else {}
     truth = _truth(fronts, x, step / 2)
-    capture = dataclasses.replace(blank, histograms=counts, source=f"simulated {name}")
+    # A mesh that stays where it is keeps its own coordinates, which are right-handed.
+    settings["handed"] = handed = "left" if mesh is None or given.place else "right"
+    capture = dataclasses.replace(
+        blank, histograms=counts, handed=handed, source=f"simulated {name}"
+    )
     truth = with_model(dataclasses.replace(truth, settings=settings), None, given.material)
     fields = {"planes": walls[:, :4], "plane_albedo": walls[:, 4]} if len(walls) else {}
     fields |= {"gloss": np.array(finish.gloss), "roughness": np.array(finish.roughness)}

@@ -56,7 +56,8 @@ def solid_echoes(
     """For each point, the path and the light of each sample.
 
     A diffuse sample gives albedo * area * cos_l cos_d wall_l wall_d / (r_l r_d)^2, with the cosines
-    at the sample and at the wall. A retroreflective one gives albedo * area / (r_l r_d).
+    at the sample and at the wall. A retroreflective one gives albedo * area / (r_l r_d), times
+    sqrt(cos_l cos_d / (wall_l wall_d)) for the light that it intercepts.
     """
     position, normal, albedo, area, closed = samples
     cell = _CELL_SAMPLES * np.sqrt(area)
@@ -73,7 +74,9 @@ def solid_echoes(
         np.minimum.at(nearest, cells, length)
         width = 2 * cell * length / length.min()
         lit = (cosine > 0) & (length < nearest[cells] + width / np.maximum(cosine, _GRAZING))
-        return length, lit * (1 / length if finish.retro else cosine * way[2] / length**3)
+        if finish.retro:
+            return length, lit * np.sqrt(cosine / (way[2] * length))
+        return length, lit * cosine * way[2] / length**3
 
     for lit_point, seen_point in zip(laser, sensor, strict=True):
         out = leg(lit_point)

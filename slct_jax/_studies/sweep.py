@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from slct_jax import metrics
 from slct_jax._base.errors import InputError, check_count
 from slct_jax._base.files import PathLike
-from slct_jax._base.memory import memory_bytes
+from slct_jax._base.memory import device_bytes, refusing_exhaustion
 from slct_jax._base.options import make_options
 from slct_jax._fit.task import fit_bytes
 from slct_jax._methods.solve import checked_form
@@ -37,6 +37,7 @@ _BLOW_UP = 10  # A relative residual. An empty volume leaves 1.
 _SAME_ROW = 0.01  # Releases that agree to this share have solved the same problem.
 
 
+@refusing_exhaustion()
 def sweep(
     problem: Problem,
     grid: Mapping[str, ArrayLike],
@@ -182,9 +183,8 @@ def _resumed(
 def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None) -> int:
     """Members for each device: as asked, or an even split of what fits in half its memory."""
     share = math.ceil(members / devices)
-    device = jax.local_devices()[0]
-    shared = memory_bytes() / jax.local_device_count()
-    memory = (device.memory_stats() or {}).get("bytes_limit", shared)
+    on_cpu = jax.default_backend() == "cpu"
+    memory = device_bytes() / (jax.local_device_count() if on_cpu else 1)
     each = _OPERATOR_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(problem.operator))
     each += _VOXEL_BYTES * math.prod(map(len, problem.grid[:3]))
     each += 0 if problem.task is None else fit_bytes(problem.task.patches)
@@ -193,7 +193,7 @@ def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None
         fits = int(multihost_utils.process_allgather(np.int32(min(fits, MAX_MEMBERS))).min())
     if wanted is not None:
         return min(check_count("batch_size", wanted, 1, 2 * fits), share)
-    most = min(fits, _MOST_PER_CPU if device.platform == "cpu" else _MOST_PER_ACCELERATOR)
+    most = min(fits, _MOST_PER_CPU if on_cpu else _MOST_PER_ACCELERATOR)
     return math.ceil(share / math.ceil(share / most))
 
 

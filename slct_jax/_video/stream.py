@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from slct_jax._base.errors import InputError, warn
+from slct_jax._base.memory import refusing_exhaustion
 from slct_jax._base.options import recorded
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.geometry import check_same_scan, scan_of
@@ -56,11 +57,13 @@ def _results(captures: Iterator[Capture], settings: dict[str, Any]) -> Iterator[
         if step is None and not (capture.histograms > 0).any():
             yield _empty(capture, options)
             continue
-        if step is None:
-            few = capture.sensor[..., 0].size <= _FEW_POINTS
-            step, scan = (_positions if few else _surfaces)(capture, settings), scan_of(capture)
-        check_same_scan(scan, _as_planned(capture, scan[0]), "the first frame")
-        yield step(capture)
+        with refusing_exhaustion():
+            if step is None:
+                few = capture.sensor[..., 0].size <= _FEW_POINTS
+                step, scan = (_positions if few else _surfaces)(capture, settings), scan_of(capture)
+            check_same_scan(scan, _as_planned(capture, scan[0]), "the first frame")
+            result = step(capture)
+        yield result
 
 
 def _as_planned(capture: Capture, wall: np.ndarray) -> Capture:

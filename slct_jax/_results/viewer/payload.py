@@ -17,6 +17,7 @@ from slct_jax._results.maps import (
     sd_limits,
     wall_extent,
     white_level,
+    x_runs_left,
 )
 from slct_jax._results.result import Result
 from slct_jax._results.room_faces import room_faces
@@ -59,6 +60,7 @@ def pack(label: str, results: Iterable[Result]) -> dict[str, Any]:
         "x": x.tolist(),
         "y": y.tolist(),
         "wall": wall_extent(shown),
+        "x_runs_left": x_runs_left(shown),
         "room": [face.T.tolist() for face in room],
         "tracks": tracks,
         "tracks_only": bool(shown.settings.get("tracks_only")),

@@ -49,6 +49,8 @@ const farthest = Math.max(...items.map((item) => item.volume?.z.at(-1) ?? 0), 1.
 const ranges = [across, [0, farthest], up].map(([a, b]) => [a - (b - a) / 50, b + (b - a) / 50]);
 const longest = Math.max(...ranges.map(([low, high]) => high - low));
 let camera;
+// The range of an axis of the scene, in the order in which it is seen from the wall.
+const seen = (item, n) => (n === 0 && item.x_runs_left ? ranges[0].toReversed() : ranges[n]);
 
 async function inflate(text, Kind) {
   const characters = atob(text);
@@ -148,7 +150,7 @@ function drawAbove({ item, section }) {
   const wall = { name: "scanned wall", mode: "lines", x: item.wall.slice(0, 2), y: [0, 0] };
   const traces = [{ ...wall, line: { color: "#d9822b", width: 6 } }, ...ways(item)];
   const layout = {
-    xaxis: { title: { text: "x (m)" }, range: ranges[0], constrain: "domain" },
+    xaxis: { title: { text: "x (m)" }, range: seen(item, 0), constrain: "domain" },
     yaxis: { title: { text: "z (m)" }, range: ranges[1], scaleanchor: "x" },
     showlegend: false, plot_bgcolor: "#e8ecf2", margin: { l: 55, r: 0, t: 25, b: 45 },
   };
@@ -173,7 +175,7 @@ function drawSurface({ item, section, maps }) {
     marker: { size: 1.5, color: shade(lone), coloraxis: "coloraxis" },
   };
   const [xaxis, yaxis, zaxis] = [..."xzy"].map((axis, n) => ({
-    title: { text: `${axis} (m)` }, range: ranges[n], nticks: 5, showspikes: false,
+    title: { text: `${axis} (m)` }, range: seen(item, n), nticks: 5, showspikes: false,
     showbackground: true, backgroundcolor: "#e8ecf2", gridcolor: "#fff", zeroline: false,
   }));
   const [x, y, z] = ranges.map(([low, high]) => (high - low) / longest);
@@ -189,7 +191,7 @@ function drawSurface({ item, section, maps }) {
   return Plotly.react(section.querySelector(".surface"), traces, layout, CONFIG);
 }
 
-function drawFlat(section, names, [x, y], value, coloraxis, digits) {
+function drawFlat({ item, section }, names, [x, y], value, coloraxis, digits) {
   const trace = {
     type: "heatmap", x, y, z: y.map((_, j) => x.map((_, i) => value(i, j))),
     coloraxis: "coloraxis", hoverongaps: false,
@@ -199,7 +201,8 @@ function drawFlat(section, names, [x, y], value, coloraxis, digits) {
     title: { text: `${name} (m)` }, constrain: "domain", showgrid: false, zeroline: false,
   }));
   const layout = {
-    xaxis, yaxis: { ...yaxis, scaleanchor: "x" }, coloraxis, uirevision: true,
+    xaxis: { ...xaxis, autorange: names[0] === "x" && item.x_runs_left ? "reversed" : true },
+    yaxis: { ...yaxis, scaleanchor: "x" }, coloraxis, uirevision: true,
     plot_bgcolor: "#e8ecf2", margin: { l: 55, r: 0, t: 25, b: 45 },
   };
   return Plotly.react(section.querySelector(".slice"), [trace], layout, CONFIG);
@@ -210,7 +213,7 @@ function drawFront({ item, section, maps }) {
   const name = colour.value === "depth" ? "depth" : "albedo";
   const value = (i, j) => maps[name][i * item.y.length + j];
   const axes = [item.x, item.y];
-  return drawFlat(section, ["x", "y"], axes, value, colourAxis(item, name), `${name} %{z:.4g}`);
+  return drawFlat({ item, section }, ["x", "y"], axes, value, colourAxis(item, name), `${name} %{z:.4g}`);
 }
 
 async function startSlices({ item, section }) {
@@ -225,7 +228,7 @@ async function startSlices({ item, section }) {
     const value = (i, j) => unit * voxels[at * strides[fixed] + i * strides[a] + j * strides[b]] ** 2;
     shown.textContent = `${axes[fixed][at].toFixed(3)} m`;
     const names = ["xyz"[a], "xyz"[b]];
-    return drawFlat(section, names, [axes[a], axes[b]], value, coloraxis, "albedo %{z:.2g}");
+    return drawFlat({ item, section }, names, [axes[a], axes[b]], value, coloraxis, "albedo %{z:.2g}");
   };
   axis.onchange = () => {
     Plotly.purge(section.querySelector(".slice")); // Or the last plane's shape would stay.
