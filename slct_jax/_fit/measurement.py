@@ -151,7 +151,7 @@ def with_histograms(data: Measurement, histograms: Histograms) -> Measurement:
     return dataclasses.replace(
         data,
         rig=dataclasses.replace(data.rig, ambient=ambient),
-        counts=on_device(np.pad(histograms.counts + histograms.hot[:, None], padding)),
+        counts=on_device(np.pad(histograms.as_counted(), padding)),
         measured=jax.device_put(np.pad(histograms.measured(), padding)),
     )
 

@@ -18,6 +18,7 @@ from slct_jax._model.rig import Rig
 from slct_jax._numerics.arrays import on_device
 from slct_jax._operators.band import Optics
 from slct_jax._operators.selection import FALLOFFS
+from slct_jax._photons.detection import ECHO_REACH, significance
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._results.maps import wall_settings
@@ -33,7 +34,6 @@ _WELL_BEFORE = 3  # A plane's own errors come out within this many coarse voxels
 # Unless a room leaves objects that explain the first share of the rest, it must add the second to
 # what is explained without it. Simulated rooms add 0.06 to 0.4.
 _WELL_EXPLAINED, _ROOM_GAIN = 0.75, 0.03
-ECHO_REACH = 1.4  # They end at about this many times the farthest depth.
 
 
 class Choices(NamedTuple):
@@ -49,6 +49,7 @@ class Choices(NamedTuple):
         preview: where the objects are.
         recorded: the histograms with the room's light.
         room: the planes around the objects.
+        significance: how surely any echo stands out of the background, or of the room's light.
         notes: what was assumed, repaired or found doubtful.
         doubt: the note that says why the result may be wrong, if one does.
     """
@@ -63,13 +64,14 @@ class Choices(NamedTuple):
     preview: Preview
     recorded: Histograms
     room: Room
+    significance: float
     notes: tuple[str, ...] = ()
     doubt: str = ""
 
     @property
     def is_empty(self) -> bool:
         """Whether nothing stands out of the noise."""
-        return self.preview.significance < self.options.min_significance
+        return self.significance < self.options.min_significance
 
     @property
     def pitch(self) -> float:
@@ -91,9 +93,7 @@ class Choices(NamedTuple):
         origin: Settings = {"layout": self.capture.layout, "source": self.capture.source}
         origin |= wall_settings(self.capture)
         origin |= {**self.capture.calibration, **({"doubt": self.doubt} if self.doubt else {})}
-        return (
-            origin | used | self.histograms.settings() | {"significance": self.preview.significance}
-        )
+        return origin | used | self.histograms.settings() | {"significance": self.significance}
 
 
 def make_choices(capture: Capture, options: Options) -> Choices:
@@ -112,18 +112,20 @@ def make_choices(capture: Capture, options: Options) -> Choices:
 
 def choose_quietly(capture: Capture, options: Options) -> Choices:
     """The choices alone."""
-    result_axes(capture, options)  # It refuses a scan or a window before any work is done.
+    axes = result_axes(capture, options)  # It refuses a scan or a window before any work is done.
     histograms = clean_histograms(capture, options)
     optics = _optics(capture, options, histograms)
     jitter = optics.jitter / SIGMA_PER_SECOND
+    sure = significance(capture, histograms, axes, options.depth)
 
     def plain() -> Choices:
-        return _choose_for(capture, options, histograms, optics, Room())
+        return _choose_for(capture, options, histograms, optics, Room(), sure)
 
-    if not (options.planes and (room := find_room(capture, histograms, jitter))):
+    is_lit = sure >= options.min_significance
+    if not (options.planes and is_lit and (room := find_room(capture, histograms, jitter))):
         return plain()
     whole, objects = separated(capture, histograms, jitter, room, options.ambient)
-    choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room)
+    choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room, sure)
     if len(room.planes) == 1 and -room.planes[0, 2] >= FACING and not _stands_before(choices):
         return plain()
     explained = choices.preview.fit["explained"]
@@ -143,9 +145,14 @@ def _stands_before(choices: Choices) -> bool:
 
 
 def _choose_for(
-    capture: Capture, options: Options, histograms: Histograms, optics: Optics, room: Room
+    capture: Capture,
+    options: Options,
+    histograms: Histograms,
+    optics: Optics,
+    room: Room,
+    sure: float,
 ) -> Choices:
-    """For the objects' own histograms."""
+    """For the objects' own histograms. The whole capture's significance is `sure`."""
     axes = result_axes(capture, options, fine=bool(room))
     depth = options.depth and _recorded_part(options.depth, histograms, bin_ranges(capture)[-1])
     preview = make_preview(capture, histograms, axes, optics, depth, room.planes)
@@ -155,8 +162,9 @@ def _choose_for(
         near - _ECHO_LEAD, ECHO_REACH * np.hypot(far, overhang(capture, axes))
     )
     optics = _optics(capture, options, part) if len(part.ranges) >= _LEAST_SPECTRUM else optics
+    sure = min(sure, preview.significance) if room else sure
     return Choices(
-        capture, options, histograms, *axes, (near, far), optics, preview, histograms, room
+        capture, options, histograms, *axes, (near, far), optics, preview, histograms, room, sure
     )
 
 

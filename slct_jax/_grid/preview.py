@@ -59,7 +59,10 @@ _CLEAR = 1.5  # Within this many coarse voxels of a plane, only its own errors w
 _SEGMENTS = 128  # The summed histogram is smoothed over one part in this many.
 _LEAST_RISE = 1e-3  # A render without noise has its first echo at this share of the highest rise.
 _DARK_START = 0.1  # Data that start above this share of the highest rise may have missed an echo.
-_BEFORE_ECHO = 0.7  # The search starts at this share of the first echo's range; it may be oblique.
+# The search starts at this share of the first echo's range, which may be oblique. It goes on until
+# the last light is at this share of its own.
+_BEFORE_ECHO = 0.7
+_WHOLE_ECHO = 4  # It ends at least this many band widths before the record does.
 
 
 class Preview(NamedTuple):
@@ -131,6 +134,11 @@ def make_preview(
         inside = (clearance(planes, x[:, None, None], y[:, None], z) > clear).any(axis=(0, 1))
         far = max(z.max(where=inside, initial=0), z[_MOST_DEPTHS // 8])
     voxels, band = preview_band(x, y, (near, far), max(optics.finest, histograms.step))
+    # Of a voxel at the record's end only the band's dip before the echo is seen, which would match
+    # the long dip after any bright object.
+    whole = histograms.ranges[-1] - _WHOLE_ECHO * band.width
+    if not depth and (near + far) / 2 < whole < far:
+        voxels, band = preview_band(x, y, (near, whole), band.width)
     binning = find_binning(capture, some_voxels(voxels), _LENIENCE * band.width)
     nodes = binning.capture(capture) if binning else capture
     if (
@@ -166,7 +174,7 @@ def preview_band(
 
 
 def _searchable(histograms: Histograms, closest: float, beyond: float) -> tuple[float, float]:
-    """The depths that most points recorded, from a little before the first echo."""
+    """The depths that most points recorded, from before the first echo to after the last."""
     opens, closes = (
         np.median(edge[histograms.scanned]) for edge in (histograms.opens, histograms.closes)
     )
@@ -177,6 +185,10 @@ def _searchable(histograms: Histograms, closest: float, beyond: float) -> tuple[
     risen = rise > np.maximum(rise_noise(total, half), _LEAST_RISE * rise.max())
     starts_dark = total[0] < 2 * total.min() + _DARK_START * rise.max()
     first_echo = histograms.ranges[np.argmax(risen)] if starts_dark else 0.0
+    variance = moving_mean(np.einsum("pb,pb->b", *[histograms.noise] * 2), half) / (2 * half + 1)
+    lit = total - np.median(total[-len(total) // 4 :]) > _DEVIATIONS * np.sqrt(variance)
+    if lit.any():
+        far = min(far, histograms.ranges[lit][-1] / _BEFORE_ECHO)
     near = max(histograms.ranges[0], opens, _BEFORE_ECHO * first_echo)
     # An object beside the scan is nearer to the wall than to any point.
     near = max(np.sqrt(max(near**2 - beyond**2, (near / 2) ** 2)), closest)

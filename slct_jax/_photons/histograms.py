@@ -10,6 +10,7 @@ from slct_jax._capture.capture import MIN_BINS, Capture
 from slct_jax._capture.geometry import bin_ranges, is_scanned
 from slct_jax._capture.options import Options
 from slct_jax._photons import gate, hot_bins, noise
+from slct_jax._photons.background import common_background
 from slct_jax._photons.gaps import bridge_gaps
 from slct_jax._photons.hot_points import hot_points, trust_of
 from slct_jax._photons.scales import own_scales
@@ -19,6 +20,8 @@ _SCALED = (
     "Each histogram was scaled to its own peak or sum. That was undone, as far as its noise shows; "
     "the raw counts would be better."
 )
+_BY_BIN = ("counts", "noise", "ranges", "background")
+_SOME_POINTS = 4096  # More points would not make a level noticeably surer.
 _HALF_BIN = 0.49  # A gap's neighbours lie half a bin from it, less any rounding.
 _FEW_DEAD = 0.015  # A good scan loses this share of its points at the corners, with no warning.
 
@@ -41,6 +44,7 @@ class Histograms(NamedTuple):
         trust: each point's weight, which is less if it is hot or holds fewer histograms.
         hot: the photons per bin that were taken off each point, as its own dark counts.
         gaps: the ranges between which no point measured. Their bins join the levels at both ends.
+        background: the photons that were taken off each bin, as all points' uneven background.
     """
 
     counts: Float[np.ndarray, "point bin"]
@@ -56,6 +60,7 @@ class Histograms(NamedTuple):
     trust: Float[np.ndarray, " point"]
     hot: Float[np.ndarray, " point"]
     gaps: Float[np.ndarray, "gap 2"]
+    background: Float[np.ndarray, " bin"]
 
     @property
     def step(self) -> float:
@@ -65,21 +70,23 @@ class Histograms(NamedTuple):
     def between(self, near: float, far: float) -> "Histograms":
         """The bins whose range lies in [near, far]."""
         keep = slice(*np.searchsorted(self.ranges, [near, far]))
-        return self._replace(
-            counts=self.counts[:, keep], noise=self.noise[:, keep], ranges=self.ranges[keep]
-        )
+        return self._replace(**{name: getattr(self, name)[..., keep] for name in _BY_BIN})
 
     def rebinned(self, factor: int) -> "Histograms":
         """Sums each run of `factor` bins."""
         if factor <= 1:
             return self
         bins = len(self.ranges) // factor
-        counts, noise, ranges = (
-            np.asarray(sum(values[..., k : bins * factor : factor] for k in range(factor)))
-            for values in (self.counts, self.noise, self.ranges / factor)
-        )
+        sums = {
+            name: sum(getattr(self, name)[..., k : bins * factor : factor] for k in range(factor))
+            for name in _BY_BIN
+        }
         levels = {"ambient": self.ambient * factor, "hot": self.hot * factor}
-        return self._replace(counts=counts, noise=noise, ranges=ranges, **levels)
+        return self._replace(**sums | levels | {"ranges": sums["ranges"] / factor})
+
+    def as_counted(self) -> Float[np.ndarray, "point bin"]:
+        """The photons with all that was taken off them, whose variance is their mean."""
+        return self.counts + self.hot[:, None] + self.background * self.scanned[:, None]
 
     def measured(self) -> Bool[np.ndarray, "point bin"]:
         """Where a point was scanned, and its gate was open and had settled."""
@@ -87,8 +94,9 @@ class Histograms(NamedTuple):
         is_open = (self.ranges > after[:, None]) & (self.ranges < before[:, None])
         is_open &= self.from_gaps(self.ranges) > _HALF_BIN * self.step
         # Where even the darkest bin usually holds many photons, an empty one was not measured.
-        bright = np.median(self.counts, axis=0).min() > gate.MISSING_PHOTONS
-        return is_open & self.scanned[:, None] & ~(bright & (self.counts == 0))
+        some = self.counts[:: len(self.counts) // _SOME_POINTS + 1]
+        bright = np.median(some, axis=0).min() > gate.MISSING_PHOTONS
+        return is_open & self.scanned[:, None] & ~(bright & (self.counts == -self.background))
 
     def from_gaps(self, ranges: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         """How far these ranges lie from the nearest gap, in metres; negative within one."""
@@ -148,9 +156,6 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
         ratio, photon = photon / options.photon_value, options.photon_value
         counts, sample, ambient = counts * ratio, sample * ratio**0.5, ambient * ratio
         excess = excess * ratio
-    if options.ambient is not None:
-        change = options.ambient / photon - ambient
-        sample, ambient = noise.with_ambient(sample, counts.mean(axis=0), change), ambient + change
     warnings = [f"{hot} hot bins were replaced by their neighbours' mean."] * (hot > 0)
     warnings += [_SCALED] * (scales is not None)
     edges = ranges[gaps] - (ranges[1] - ranges[0]) / 2
@@ -168,8 +173,23 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
         (warnings if dead > _FEW_DEAD * len(scanned) else notes).append(text)
     opens = np.where(closed[0] > 0, ranges[closed[0]], -np.inf)
     closes = np.where(closed[1] > 0, ranges[-1 - closed[1]], np.inf)
-    rest = tuple(warnings), tuple(notes), trust, excess, edges
-    return Histograms(counts, sample, ranges, opens, closes, scanned, photon, ambient, *rest)
+    rest = tuple(warnings), tuple(notes), trust, excess, edges, np.zeros(len(ranges), np.float32)
+    found = Histograms(counts, sample, ranges, opens, closes, scanned, photon, ambient, *rest)
+    return _with_background(found, options.ambient)
+
+
+def _with_background(histograms: Histograms, given: float | None) -> Histograms:
+    """With an even background. Its level may be `given` by the user, in the capture's units."""
+    counts, sample, ambient = histograms.counts, histograms.noise, histograms.ambient
+    some = histograms.at(np.arange(0, len(counts), len(counts) // _SOME_POINTS + 1))
+    if uneven := common_background(some.counts, some.noise, some.measured()):
+        ambient, background = uneven
+        counts = counts - background * histograms.scanned[:, None]
+        histograms = histograms._replace(background=background)
+    if given is not None:
+        change = given / histograms.photon - ambient
+        sample, ambient = noise.with_ambient(sample, counts.mean(axis=0), change), ambient + change
+    return histograms._replace(counts=counts, noise=sample, ambient=ambient)
 
 
 def _usable_bins(

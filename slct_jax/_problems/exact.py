@@ -4,12 +4,13 @@ import numpy as np
 
 from slct_jax._base.memory import check_memory
 from slct_jax._capture.geometry import aperture
-from slct_jax._grid.choices import ECHO_REACH, Choices
+from slct_jax._grid.choices import Choices
 from slct_jax._grid.preview import some_voxels
 from slct_jax._numerics.arrays import on_device, round_up
 from slct_jax._operators.band import Band, build_model
 from slct_jax._operators.binning import find_binning
 from slct_jax._operators.selection import operator_name
+from slct_jax._photons.detection import ECHO_REACH
 from slct_jax._photons.spectrum import USUAL_POINTS
 from slct_jax._problems.preprocessor import make_problem
 from slct_jax._solver.problem import Problem

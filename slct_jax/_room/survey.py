@@ -82,7 +82,7 @@ def make_survey(capture: Capture, histograms: Histograms) -> Survey:
     pooling = math.ceil(len(histograms.ranges) / (BINS - GUARD_BINS))
     some = histograms.at(points).rebinned(pooling)
     hats, bells, nearby = _hats(some.ranges / some.step)
-    variance = np.maximum(some.counts @ bells, _LEAST_VARIANCE)
+    variance = np.maximum((some.counts + some.background) @ bells, _LEAST_VARIANCE)
     measured = some.measured() & (np.arange(POINTS) < len(chosen))[:, None]
     missing = np.float32(~measured) @ np.abs(hats) > _UNMEASURED * np.abs(hats).sum(axis=0)
     precision = variance**-0.5 * ~missing
