@@ -18,14 +18,14 @@ from slct_jax._model.rig import Rig
 from slct_jax._numerics.arrays import on_device
 from slct_jax._operators.band import Optics
 from slct_jax._operators.selection import FALLOFFS
-from slct_jax._photons.detection import ECHO_REACH, significance
+from slct_jax._photons.detection import ECHO_REACH, significance, significance_over
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._results.maps import wall_settings
 from slct_jax._results.result import Settings
 from slct_jax._room.find import find_room
 from slct_jax._room.room import FACING, Room
-from slct_jax._room.subtract import separated
+from slct_jax._room.subtract import LIGHT_DOUBT, room_light, separated
 
 _WIDTH_PER_PERIOD = 0.14  # About 1 / 2 pi, so that the band peaks where the echo meets the noise.
 _LEAST_SPECTRUM = 32  # A spectrum cannot be fitted to fewer bins than this.
@@ -124,24 +124,29 @@ def choose_quietly(capture: Capture, options: Options) -> Choices:
     is_lit = sure >= options.min_significance
     if not (options.planes and is_lit and (room := find_room(capture, histograms, jitter))):
         return plain()
-    whole, objects = separated(capture, histograms, jitter, room, options.ambient)
-    choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room, sure)
-    if len(room.planes) == 1 and -room.planes[0, 2] >= FACING and not _stands_before(choices):
+    light = room_light(capture, histograms, jitter, room)
+    whole, objects = separated(histograms, light, options.ambient)
+    left, place = significance_over(capture, whole, axes, light, LIGHT_DOUBT)
+    choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room, left)
+    backs, seen = room.planes[-room.planes[:, 2] >= FACING], choices.preview
+    on_back = len(backs) > 0 and not _is_clear(backs, seen.brightest(), seen)
+    # A lone plane that faces the wall, with nothing before it, is itself the scene.
+    if len(backs) == len(room.planes) == 1 and (choices.is_empty or on_back):
         return plain()
-    explained = choices.preview.fit["explained"]
-    doubtful = explained < _WELL_EXPLAINED and not choices.is_empty
-    # Something may hang on the planes, and would be lost with their light.
+    # An object may hang on the planes, or pass for the back wall, and be lost with their light.
+    explained = seen.fit["explained"]
+    hangs = explained < _WELL_EXPLAINED and not _is_clear(room.planes, place, seen)
+    doubtful = (hangs or on_back) and not choices.is_empty
     if doubtful and (other := plain()).preview.fit["explained"] > explained - _ROOM_GAIN:
         return other
     return choices._replace(recorded=whole)
 
 
-def _stands_before(choices: Choices) -> bool:
-    """Whether any object does. Else a lone plane that faces the wall is itself the scene."""
-    voxels, brightness = choices.preview.voxels, choices.preview.brightness
-    k, i, j = np.unravel_index(brightness.argmax(), brightness.shape)
-    gap = clearance(choices.room.planes, voxels.x[i], voxels.y[j], voxels.z[k])
-    return not choices.is_empty and bool(gap > _WELL_BEFORE * (voxels.x[1] - voxels.x[0]))
+def _is_clear(
+    planes: Float[np.ndarray, "plane 4"], place: Float[np.ndarray, " 3"], preview: Preview
+) -> bool:
+    """Whether a place lies too far before the planes to be one of their errors."""
+    return bool(clearance(planes, *place) > _WELL_BEFORE * np.diff(preview.voxels.x[:2])[0])
 
 
 def _choose_for(
@@ -152,7 +157,7 @@ def _choose_for(
     room: Room,
     sure: float,
 ) -> Choices:
-    """For the objects' own histograms. The whole capture's significance is `sure`."""
+    """For the objects' own histograms. `sure` is the significance of their photons."""
     axes = result_axes(capture, options, fine=bool(room))
     depth = options.depth and _recorded_part(options.depth, histograms, bin_ranges(capture)[-1])
     preview = make_preview(capture, histograms, axes, optics, depth, room.planes)

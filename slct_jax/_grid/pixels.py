@@ -33,8 +33,10 @@ def result_axes(
     else:
         points = np.concatenate([capture.laser, capture.sensor])
         lines, counts = (points[:, 0], points[:, 1]), [USUAL_SIDE] * 2
-    if min(map(np.ptp, lines)) < THINNEST * max(map(np.ptp, lines)):
-        raise InputError(_not_an_area(capture))
+    size = max(map(np.ptp, lines))
+    for name, line, span in zip("xy", lines, (options.x, options.y), strict=True):
+        if np.ptp(line) < THINNEST * size:
+            _check_one_side(capture, name, line.mean(), span)
     if (resolution or 0) > _MAX_RESOLUTION:
         raise InputError(f"{resolution} pixels a side cannot fit; give --resolution=256 or less.")
     spans = [
@@ -52,18 +54,20 @@ def result_axes(
     return x, y
 
 
-def _not_an_area(capture: Capture) -> str:
-    """What is wrong with points that do not span both x and y."""
+def _check_one_side(
+    capture: Capture, flat: str, level: float, span: tuple[float, float] | None
+) -> None:
+    """For points that all lie at one `level` of x or y, and so see both sides of it alike."""
     points = np.concatenate([capture.laser, capture.sensor]).reshape(-1, 3)
     sizes = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     if sizes[1] < THINNEST * sizes[0]:
-        return "The scan points lie on a line, which gives no image; scan an area."
-    spanned, flat = "xy" if np.ptp(points[:, 0]) > np.ptp(points[:, 1]) else "yx"
-    return (
-        f"The points span {spanned} and z but not {flat}, so the echoes cannot tell +{flat} from "
-        f"-{flat}. If they lie on a wall, give its two axes as x and y; if a stage moved the "
-        f"object, move it along {flat} too."
-    )
+        raise InputError("The scan points lie on a line, which gives no image; scan an area.")
+    if span is None or span[0] < level < span[1]:
+        raise InputError(
+            f"The points span {'xy'.replace(flat, '')} and z but not {flat}, so the echoes cannot "
+            f"tell +{flat} from -{flat}. If they lie on a wall, give its two axes as x and y. If a "
+            f"stage moved the object, give a --{flat} window on one side of {flat} = {level:.3g} m."
+        )
 
 
 def overhang(capture: Capture, axes: tuple[np.ndarray, np.ndarray]) -> float:

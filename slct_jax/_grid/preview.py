@@ -84,10 +84,19 @@ class Preview(NamedTuple):
         """The span along "x", "y" or "z" that holds every object, in metres."""
         centres = getattr(self.voxels, name)
         others = tuple(axis for axis in range(3) if axis != "zxy".index(name))
-        seen = centres[(self.brightness > _FAINTEST).any(axis=others)]
-        seen = seen if len(seen) else centres
+        profile = self.brightness.max(axis=others)
+        is_seen = profile > _FAINTEST
+        if name == "z":  # A receding face fades out. If it were cut off, its light would pile up.
+            for k in np.flatnonzero(profile[1:] > _SUPPORT_FAINTEST):
+                is_seen[k + 1] |= is_seen[k]
+        seen = centres[is_seen] if is_seen.any() else centres
         margin = _MARGIN * (centres[1] - centres[0])
         return float(max(seen[0] - margin, centres[0])), float(min(seen[-1] + margin, centres[-1]))
+
+    def brightest(self) -> Float[np.ndarray, " 3"]:
+        """The x, y and z of the brightest voxel."""
+        k, i, j = np.unravel_index(self.brightness.argmax(), self.brightness.shape)
+        return np.array([self.voxels.x[i], self.voxels.y[j], self.voxels.z[k]])
 
     def positions(self) -> Float[np.ndarray, "n 3"]:
         """The x, y and z of some voxels of the objects."""

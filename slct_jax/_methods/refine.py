@@ -22,7 +22,7 @@ from slct_jax._results.result import Result, with_room
 from slct_jax._results.rig_notes import rig_notes
 from slct_jax._room.find import with_albedos
 from slct_jax._room.room import Room
-from slct_jax._room.subtract import separated
+from slct_jax._room.subtract import room_light, separated
 from slct_jax._solver.loop import Progress
 from slct_jax._solver.params import FIT_WEIGHTS, Params
 
@@ -85,7 +85,8 @@ def refine(
         start = dataclasses.replace(result, notes=(*result.notes, *repairs))
         if len(result.planes):
             room = with_albedos(capture, histograms, jitter, Room.of(result.surface, 1.0))
-            histograms = separated(capture, histograms, jitter, room, given.ambient)[0]
+            light = room_light(capture, histograms, jitter, room)
+            histograms = separated(histograms, light, given.ambient)[0]
             start = with_room(start, room.fields(histograms.photon))
         return Start(start, histograms, given._replace(jitter_seconds=jitter))
 

@@ -17,6 +17,7 @@ _DOUBT = 3  # A part is taken to hold an echo if it is so many standard deviatio
 _RIPPLE_RUNS = (1, 4, 16)  # A ripple is looked for in sums of so many bins.
 _RIPPLED = 2.0  # There is one if the mean bends this many times as much as its noise does.
 _MOST_RIPPLE = 1.25  # It stays within this factor of the decays. Anything higher is an echo.
+_NEARBY_HARMONICS = 8  # Its spectrum is a mean over so many either side.
 _LEAST_RUNS = 8  # Fewer sums than this cannot show a ripple.
 _MEDIAN_SIZE = 0.6745  # The median size of a standard normal number.
 
@@ -51,8 +52,20 @@ def common_background(
         return None
     curve = weights @ decays
     curve = np.minimum(curve, curve[usable.argmax() * length])  # Nothing shows it any earlier.
-    quiet = rippled & alike & (moving_mean(mean, length) < _MOST_RIPPLE * curve)
-    return float(curve[-1]), np.float32(np.where(quiet, mean, curve) - curve[-1])
+    if rippled:
+        quiet = alike & (moving_mean(mean, length) < _MOST_RIPPLE * curve)
+        return float(curve[-1]), np.float32(curve - curve[-1] + _ripple(mean - curve, quiet))
+    return float(curve[-1]), np.float32(curve - curve[-1])
+
+
+def _ripple(left: Float[np.ndarray, " bin"], quiet: Bool[np.ndarray, " bin"]) -> np.ndarray:
+    """All that is `left` in the `quiet` bins, and Wiener's estimate of its like elsewhere."""
+    if quiet.all() or not quiet.any():
+        return left * quiet
+    spectra = np.fft.rfft([left * quiet, left * ~quiet], 2 * len(left))
+    alone, mixed = moving_mean(np.abs(spectra) ** 2, _NEARBY_HARMONICS)
+    share = np.minimum(alone / quiet.sum() * (~quiet).sum() / np.maximum(mixed, 1e-20), 1)
+    return np.where(quiet, left, np.fft.irfft(share * spectra[1])[: len(left)])
 
 
 def _lower_envelope(

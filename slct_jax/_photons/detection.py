@@ -28,6 +28,7 @@ _USUAL_RISE = 3.5  # The highest rise that noise usually gives between runs, in 
 # A place is one of so many a side, with a window of range that is 1 / so many of the wall's size.
 _SCALES = ((12, 24), (6, 10), (3, 4))
 _MOST_DEPTHS = 64  # Windows widen until so many cover the record.
+_LEAST_LEVEL = 1e-6  # In photons. No bin is known to be quite dark.
 _SLOWLY = 4  # A point's own factor is its mean over so many windows either side.
 
 
@@ -46,10 +47,26 @@ def significance(
     lit = (ranges >= near) & (ranges <= ECHO_REACH * far)
     score = _hump(*(each.sum(axis=0, dtype=np.float64) for each in (photons, exposure)), lit)
     if score < 1:  # Only then can the slower test change the verdict.
-        pairs = np.stack([capture.laser, capture.sensor], axis=-2).reshape(-1, 2, 3)
-        cells = _pooled(photons, exposure, pairs)
-        score = max(score, _brightest_place(*cells, ranges, axes, (near, far)))
+        photons, exposure, pairs = _pooled(capture, photons, exposure)
+        shared = exposure * photons.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1)
+        score = max(score, _surest_place(photons, shared, pairs, ranges, axes, (near, far), 0)[0])
     return _AT_THE_LIMIT * score
+
+
+def significance_over(
+    capture: Capture,
+    histograms: Histograms,
+    axes: tuple[np.ndarray, np.ndarray],
+    light: Float[np.ndarray, "point bin"],
+    doubt: float,
+) -> tuple[float, Float[np.ndarray, " 3"]]:
+    """The same beside known `light`, which may be too low by the share `doubt`; and its place."""
+    photons, exposure, ranges = _counted(histograms)
+    known = _counted(histograms._replace(counts=light + histograms.ambient, noise=0 * light))[0]
+    photons, known, pairs = _pooled(capture, photons, known + _LEAST_LEVEL * exposure)
+    depth = ranges[0] / 2, ranges[-1]
+    score, place = _surest_place(photons, known, pairs, ranges, axes, depth, doubt)
+    return _AT_THE_LIMIT * score, place
 
 
 def excess_deviations(
@@ -83,17 +100,14 @@ def _counted(histograms: Histograms) -> tuple[np.ndarray, np.ndarray, Float[np.n
     return photons * exposure, exposure, histograms.ranges
 
 
-def _pooled(
-    photons: Float[np.ndarray, "point bin"],
-    exposure: Float[np.ndarray, "point bin"],
-    pairs: Float[np.ndarray, "point 2 3"],
-) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "cell 2 3"]]:
-    """The sums of nearby points, and the mean place of their lasers and sensors."""
+def _pooled(capture: Capture, *values: Float[np.ndarray, "point bin"]) -> tuple[np.ndarray, ...]:
+    """Each of the values summed over nearby points, and then their mean laser and sensor."""
     from scipy.sparse import csr_array
 
+    pairs = np.stack([capture.laser, capture.sensor], axis=-2).reshape(-1, 2, 3)
     members = csr_array((np.ones(len(pairs)), (_cells(pairs), np.arange(len(pairs)))))
     centres = members @ pairs.reshape(-1, 6) / members.sum(axis=1)[:, None]
-    return members @ photons, members @ exposure, centres.reshape(-1, 2, 3)
+    return *(members @ each for each in values), centres.reshape(-1, 2, 3)
 
 
 def _cells(pairs: Float[np.ndarray, "point 2 3"]) -> Int[np.ndarray, " point"]:
@@ -161,18 +175,22 @@ def _roughness(photons: Float[np.ndarray, " bin"], exposure: Float[np.ndarray, "
     return float(np.sqrt(np.mean(np.diff(level, 2) ** 2 / np.maximum(variance, 1e-20))))
 
 
-def _brightest_place(
+def _surest_place(
     photons: Float[np.ndarray, "cell bin"],
-    exposure: Float[np.ndarray, "cell bin"],
+    shared: Float[np.ndarray, "cell bin"],
     pairs: Float[np.ndarray, "cell 2 3"],
     ranges: Float[np.ndarray, " bin"],
     axes: tuple[np.ndarray, np.ndarray],
     depth: tuple[float, float],
-) -> float:
-    """The surest excess in a window about any place's ranges, over the limit."""
+    doubt: float,
+) -> tuple[float, Float[np.ndarray, " 3"]]:
+    """The surest excess in a window about any place's ranges, over the limit; and that place.
+
+    The photons are expected to be `shared` times each cell's own slow factor, and 1 + `doubt`.
+    """
     step, bins, wall = ranges[1] - ranges[0], len(ranges), np.ptp(pairs, axis=0).max()
-    shared = exposure * photons.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1)
-    index, rows, scores = np.arange(bins), np.arange(len(photons), dtype=np.int32), []
+    index, rows = np.arange(bins), np.arange(len(photons), dtype=np.int32)
+    surest, place, trials = 0.0, np.zeros(3), 0
     for side, windows in _SCALES:
         width = int(max(wall / windows / step, bins / _MOST_DEPTHS, 1))
         # The mean narrows at the record's ends, where a lopsided one would lag behind a slope.
@@ -181,7 +199,7 @@ def _brightest_place(
             total[:, index + half + 1] - total[:, index - half]
             for total in map(_running_total, (photons, shared))
         )
-        expected = shared * own / np.maximum(usual, 1e-9)
+        expected = (1 + doubt) * shared * own / np.maximum(usual, 1e-9)
         # Each window's two sums travel as one complex number, which halves the look-ups.
         total = np.pad(_running_total(photons + 1j * expected), [(0, 0), (width, width)], "edge")
         sums = np.complex64(total[:, width:] - total[:, :-width])
@@ -193,9 +211,10 @@ def _brightest_place(
             out, back = np.sqrt(across + np.float32(z - pairs[..., 2].T[:, None]) ** 2)
             window = ((out + back) / np.float32(2 * step) - origin).clip(0, bins + width)
             found = sums.take(rows * sums.shape[1] + np.int32(window)).sum(axis=1, dtype=complex)
-            scores.append(excess_deviations(found.real, found.imag))
-    every = np.concatenate([[0.0], *scores])
-    return float(every.max()) / chance_limit(len(every), FALSE_ALARMS / 2)
+            scores, trials = excess_deviations(found.real, found.imag), trials + len(found)
+            if scores.max() > surest:
+                surest, place = float(scores.max()), np.append(places[scores.argmax()], z)
+    return surest / chance_limit(trials, FALSE_ALARMS / 2), place
 
 
 def _running_total(values: Float[np.ndarray, "cell bin"]) -> Float[np.ndarray, "cell edge"]:

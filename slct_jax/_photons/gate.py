@@ -8,6 +8,7 @@ from slct_jax._photons.noise import SIGNIFICANT, moving_mean, rise_noise
 BOUNCE_RANGE = 0.05  # The wall's own return peaks within this many metres, whatever the jitter.
 GATE_SETTLING = 0.05  # A detector rings for about this range (m) as its gate opens or closes.
 MISSING_PHOTONS = 7.0  # Empty bins that should have held this many photons were closed (p < 0.001).
+_SMALL_WALL = 0.5  # Before a wall of fewer metres, an object may itself lie within BOUNCE_RANGE.
 _VISIBLE = 0.03  # Light under this share of the mean histogram's peak cannot show a gate.
 _OPENING_BINS = 4  # A gate opens within this many bins.
 _AT_ONCE = 0.9  # It then lights this share of the points that Poisson's law would have lit.
@@ -62,12 +63,18 @@ def lights_everywhere(photons: Float[np.ndarray, "point bin"]) -> bool:
     )
 
 
-def end_of_bounce(total: Float[np.ndarray, " bin"], ranges: Float[np.ndarray, " bin"]) -> int:
-    """The bin at which the tail of the wall's own return has sunk to the valley behind it."""
-    start = int(np.argmax(total[: max(int(np.searchsorted(ranges, BOUNCE_RANGE)), 3)]))
+def end_of_bounce(
+    total: Float[np.ndarray, " bin"], ranges: Float[np.ndarray, " bin"], wall: float
+) -> int:
+    """The bin at which the tail of the wall's own return has sunk to the valley behind it.
+
+    The scanned `wall` is so many metres wide. A small one's lengths shrink with it.
+    """
+    scale = min(wall / _SMALL_WALL, 1)
+    start = int(np.argmax(total[: max(int(np.searchsorted(ranges, scale * BOUNCE_RANGE)), 3)]))
     total = total[start:]
     sparse = min(_TAIL_PHOTONS / max(np.median(total), 1e-9), _TAIL_SHARE * len(total))
-    half = int(max(_TAIL_RANGE / (ranges[1] - ranges[0]), sparse))
+    half = int(max(scale * _TAIL_RANGE / (ranges[1] - ranges[0]), sparse))
     tail = moving_mean(total, half)
     lowest = np.minimum.accumulate(tail)
     rise = np.maximum(tail - lowest - rise_noise(tail, half), 0)

@@ -133,7 +133,7 @@ def clean_histograms(capture: Capture, options: Options, kept: slice | None = No
     hot = hot_bins.repair_common(counts, ranges)
     rough = noise.photon_value(counts)
     counts /= np.float32(rough)
-    kept = kept or _usable_bins(counts, ranges, options)
+    kept = kept or _usable_bins(counts, capture, options)
     counts, ranges = counts[:, kept], ranges[kept]
     hot += hot_bins.repair_lone(counts)
     hidden = noise.hidden_noise(counts)
@@ -193,9 +193,10 @@ def _with_background(histograms: Histograms, given: float | None) -> Histograms:
 
 
 def _usable_bins(
-    photons: Float[np.ndarray, "point bin"], ranges: Float[np.ndarray, " bin"], options: Options
+    photons: Float[np.ndarray, "point bin"], capture: Capture, options: Options
 ) -> slice:
     """The bins after time zero and the wall's own return, within any gate that all points share."""
+    ranges, points = bin_ranges(capture), np.stack([capture.laser, capture.sensor]).reshape(-1, 3)
     live = photons if (lit := photons.any(axis=1)).all() else photons[lit]
     first, last = gate.empty_lead(live), len(ranges) - gate.empty_lead(live[:, ::-1])
     last = first + gate.end_of_ambient(live[:, first:last].sum(axis=0, dtype=np.float64))
@@ -203,7 +204,8 @@ def _usable_bins(
     if options.gate is None and last - first >= MIN_BINS:
         padded = np.pad(live.sum(axis=0, dtype=np.float64), 1, mode="edge")
         total = np.median([padded[:-2], padded[1:-1], padded[2:]], axis=0)
-        bounce = first + gate.end_of_bounce(total[first:last], ranges[first:last])
+        wall = float(np.ptp(points, axis=0).max())
+        bounce = first + gate.end_of_bounce(total[first:last], ranges[first:last], wall)
         latest = np.inf if options.depth is None else _WINDOW_LEAD * options.depth[0]
         start = max(min(np.append(ranges, np.inf)[bounce], latest), 0.0)
     first = max(first, int(np.searchsorted(ranges, start)))

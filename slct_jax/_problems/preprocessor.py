@@ -19,7 +19,7 @@ from slct_jax._photons.histograms import clean_histograms
 from slct_jax._results.result import Settings
 from slct_jax._room.find import with_albedos
 from slct_jax._room.room import Room
-from slct_jax._room.subtract import separated
+from slct_jax._room.subtract import room_light, separated
 from slct_jax._solver.problem import Problem
 
 
@@ -58,7 +58,8 @@ class Preprocessor(NamedTuple):
         if room:
             jitter, before = float(old.settings["jitter_seconds"]), room.albedo.sum()
             room = with_albedos(capture, histograms, jitter, room)
-            histograms, objects = separated(capture, histograms, jitter, room, options.ambient)
+            light = room_light(capture, histograms, jitter, room)
+            histograms, objects = separated(histograms, light, options.ambient)
             brighter = float(room.albedo.sum() / (before or 1))
             scale = np.float32(brighter * histograms.photon / old.settings["photon_value"])
             changed["room"] = old.room | {"plane_albedo": old.room["plane_albedo"] * scale}

@@ -12,26 +12,23 @@ from slct_jax._photons.histograms import Histograms
 from slct_jax._photons.noise import darkest_level, moving_mean
 from slct_jax._room.room import Room, some_points
 
-_DOUBT = 0.1  # Paint, furniture and shadows make a plane's light uncertain by about this share.
+LIGHT_DOUBT = (
+    0.1  # Paint, furniture and shadows make a plane's light uncertain by about this share.
+)
 _BRIGHT = 0.995  # This quantile of what is left stands for the objects' echoes.
 _SHADOW_BINS = 5  # A shadow is told from noise by a mean over so many bins.
 _SOME_POINTS = 1024  # So many points are enough for a quantile.
 
 
 def separated(
-    capture: Capture,
-    histograms: Histograms,
-    jitter_seconds: float,
-    room: Room,
-    ambient: float | None,
+    histograms: Histograms, light: Float[np.ndarray, "point bin"], ambient: float | None
 ) -> tuple[Histograms, Histograms]:
-    """The histograms with the room's light, and without. An `ambient` of None is measured."""
-    light = _photons(capture, histograms, jitter_seconds, room)
+    """The histograms with the room's `light`, and without. An `ambient` of None is measured."""
     whole = _with_ambient(histograms, light) if ambient is None else histograms
     return whole, _without(whole, light)
 
 
-def _photons(
+def room_light(
     capture: Capture, histograms: Histograms, jitter_seconds: float, room: Room
 ) -> Float[np.ndarray, "point bin"]:
     """The room's mean light in these bins, without shadows."""
@@ -64,7 +61,10 @@ def _without(histograms: Histograms, light: Float[np.ndarray, "point bin"]) -> H
     # No object takes light away, so a dip is a shadow. A band-pass would make echoes of its edges.
     noise = np.sqrt((light + np.float32(histograms.ambient)) / _SHADOW_BINS)
     left -= np.clip(moving_mean(left, _SHADOW_BINS // 2) + noise, -light, 0)
-    variance, some = light + (_DOUBT * light) ** 2, slice(None, None, len(left) // _SOME_POINTS + 1)
+    variance, some = (
+        light + (LIGHT_DOUBT * light) ** 2,
+        slice(None, None, len(left) // _SOME_POINTS + 1),
+    )
     level = max(float(np.quantile(left[some] - np.sqrt(variance[some]), _BRIGHT)), 1.0)
     kept = level**2 / (level**2 + variance)
     counts = (left * kept + np.float32(histograms.ambient)) * histograms.scanned[:, None]
