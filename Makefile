@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo docs test test-all wheel-check
+.PHONY: demo docs lowest-check test test-all wheel-check
 
 demo: $(VENV)/.installed
 	$(BIN)/slct demo
@@ -24,6 +24,10 @@ docs: $(VENV)/.installed-docs
 # Installs the wheel and the git URL in a new environment, and uses each outside the clone.
 wheel-check: $(VENV)/.installed-dev
 	$(BIN)/python tests/check_wheel.py
+
+# Installs the lowest declared version of each dependency in a new environment, and runs the demo.
+lowest-check: $(VENV)/.installed-dev
+	$(BIN)/python tests/check_lowest.py
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -37,6 +37,21 @@ def test_points_that_span_x_and_z_are_not_called_a_line(small):
         slct_jax.reconstruct(replace(small[0], sensor=points, laser=points, full_axes=None))
 
 
+@pytest.mark.slow
+def test_a_window_on_one_side_settles_a_keyhole_scan():
+    x, z = np.meshgrid(np.linspace(-0.5, 0.5, 16), np.linspace(0, 0.15, 6))
+    points, place = np.column_stack([x.ravel(), 0 * x.ravel(), z.ravel()]), [0.1, -0.3, 0.8]
+    late = 0.003 * (np.arange(400) + 0.5) - np.linalg.norm(points - place, axis=1)[:, None]
+    counts = np.random.default_rng(0).poisson(200 * np.exp(-((late / 0.008) ** 2)) + 1)
+    capture = slct_jax.Capture(counts, points, points, 0.006 / 299_792_458)
+    window = {"x": (-0.3, 0.3), "depth": (0.77, 0.83), "resolution": 32, "material": "retro"}
+    with pytest.raises(InputError, match="one side of y = 0"):
+        slct_jax.reconstruct(capture, y=(-0.6, 0.6), **window)
+    result = slct_jax.reconstruct(capture, y=(-0.6, 0.0), **window)
+    i, j = np.unravel_index(np.argmax(result.albedo), result.albedo.shape)
+    np.testing.assert_allclose([result.x[i], result.y[j]], place[:2], atol=0.04)
+
+
 @pytest.mark.parametrize("ambient", [0.03, 0.2, 3.0])
 @pytest.mark.parametrize("wraps", [False, True])
 def test_bins_that_a_shift_left_empty_are_missing(ambient, wraps):

@@ -207,6 +207,9 @@ def test_the_start_is_kept_if_it_predicts_left_out_points_better(solids):
     assert not kept.settings["refined"]
     np.testing.assert_array_equal(kept.depth, start.depth)
     np.testing.assert_array_equal(np.isnan(kept.depth_sd), np.isnan(start.depth))
+    np.testing.assert_array_equal(kept.surface.depth, start.surface.depth)
+    np.testing.assert_array_equal(kept.rig.gain, start.rig.gain)
+    np.testing.assert_allclose(*(slct_jax.predict(each, capture) for each in (kept, start)))
 
 
 @pytest.mark.slow

@@ -202,6 +202,29 @@ class TestInARoom:
             result = slct_jax.reconstruct(capture, refine=True)
         assert (matches(np.asarray(result.planes), BOX), np.isnan(result.depth).all()) == (5, True)
 
+    @pytest.mark.parametrize("photons", [2e3, 5e4])
+    def test_light_between_the_walls_is_no_object_but_a_small_tile_is(self, photons):
+        tile = np.full((64, 64), np.nan)
+        tile[30:34, 30:34] = 0.5
+        exact = SCAN | {"photons": None, "ambient": 0.0}
+        both, alone = (slct_jax.simulate(tile, planes=each, **exact)[0] for each in (BOX, None))
+        walls, random = np.maximum(both.histograms - alone.histograms, 0), np.random.default_rng(0)
+        empty, furnished = (
+            replace(both, histograms=random.poisson(light * photons / walls.sum(-1).mean() + 1))
+            for light in (walls, both.histograms)
+        )
+        with pytest.warns(InputWarning, match="no object is shown"):
+            result = slct_jax.reconstruct(empty)
+        assert (matches(np.asarray(result.planes), BOX), np.isnan(result.depth).all()) == (5, True)
+        result = slct_jax.reconstruct(furnished)
+        assert (len(result.planes), np.nanmedian(result.depth)) == (5, pytest.approx(0.5, abs=0.01))
+
+    def test_a_measured_object_does_not_become_a_back_wall(self, data):
+        rig = {"wall_size": 0.82, "bin_seconds": 55e-12, "laser_spot": (0.16, -0.59)}
+        capture = slct_jax.load(data / "field" / "array_room.npz", **rig)
+        result = slct_jax.reconstruct(capture, x=(-0.48, 0.77), y=(-1.14, 0.15), resolution=32)
+        assert (len(result.planes), result.fit["explained"] > 0.8) == (0, True)
+
     def test_refinement_finds_every_plane_and_predicts_the_photons(self, room):
         capture, truth = room
         result = slct_jax.reconstruct(capture, refine=True)

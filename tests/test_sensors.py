@@ -95,6 +95,53 @@ def test_noise_and_dark_frames_have_no_track():
     assert all(np.isnan(result.track).all() for result in slct_jax.stream(frames))
 
 
+def counted_frames(*walks, dark, peak=60.0):
+    random = np.random.default_rng(0)
+    for places in zip(*walks, strict=True):
+        ranges = np.linalg.norm(np.array(places)[:, None] - ZONE, axis=-1)[..., None]
+        echo = np.nansum(peak * np.exp(-(((RANGES - ranges) / 0.05) ** 2) / 2), axis=0)
+        yield Capture(random.poisson(echo + dark), ZONE, ZONE, 250e-12)
+
+
+@pytest.mark.parametrize("dark", [0.002, 0.02, 0.2])
+def test_dark_counts_have_no_track_but_a_few_photons_more_do(dark):
+    walk = way([-0.3, 0, 0.6], [0.3, 0, 0.7], 30)
+    nothing = slct_jax.stream(counted_frames(np.full((120, 3), np.nan), dark=dark))
+    assert all(np.isnan(result.track).all() for result in nothing)
+    *_, last = slct_jax.stream(counted_frames(walk, dark=dark, peak=2))
+    np.testing.assert_allclose(last.track, walk[-1:], atol=0.08)
+
+
+def test_the_noise_of_two_still_plates_is_no_motion():
+    plates = [way(place, place, 120) for place in ([-0.3, 0, 0.5], [0.3, 0.1, 0.8])]
+    assert all(np.isnan(r.track).all() for r in slct_jax.stream(counted_frames(*plates, dark=1)))
+
+
+@pytest.mark.parametrize(
+    "corners",
+    [
+        [[-0.6, 0, 0.6], [0.6, 0, 0.6], [-0.6, 0, 0.6]],
+        [[0, 0, 1.5], [0, 0, 0.3], [0, 0, 1.5]],
+        [[-0.2, 0, 0.12], [0, 0, 0.12], [0.2, 0, 0.12]],
+    ],
+    ids=["15 cm a frame across", "15 cm a frame in depth", "12 cm from the wall"],
+)
+def test_a_quick_or_near_object_has_one_track_within_its_error_bars(corners):
+    walk = np.vstack([way(*corners[:2], 9), way(*corners[1:], 9)[1:]])
+    results = list(slct_jax.stream(counted_frames(walk, dark=1)))
+    (error,) = np.array([result.track for result in results]).swapaxes(0, 1) - walk
+    assert np.linalg.norm(error, axis=1).max() < 0.07
+    assert np.mean(np.abs(error) < [2 * result.track_sd[0] for result in results]) > 0.9
+
+
+def test_a_wide_object_close_to_the_wall_has_wide_error_bars():
+    captures, truths = slct_jax.simulate_video(
+        "walk", frames=24, photons=300.0, ambient=1.0, distance=0.12, **ZONES
+    )
+    pairs = list(zip(slct_jax.stream(captures), truths, strict=True))[5:]  # Once it has moved.
+    assert np.mean([np.abs(a.track[0] - centre(b)) < 2 * a.track_sd[0] for a, b in pairs]) > 0.9
+
+
 def test_a_simulated_letter_is_followed_by_sixteen_zones():
     captures, truths = slct_jax.simulate_video(
         "walk", frames=48, photons=300.0, ambient=1.0, **ZONES

@@ -62,7 +62,7 @@ _DARK_START = 0.1  # Data that start above this share of the highest rise may ha
 # The search starts at this share of the first echo's range, which may be oblique. It goes on until
 # the last light is at this share of its own.
 _BEFORE_ECHO = 0.7
-_WHOLE_ECHO = 4  # It ends at least this many band widths before the record does.
+_WHOLE_ECHO = 4  # An echo is whole if the record goes on for this many band widths.
 
 
 class Preview(NamedTuple):
@@ -85,13 +85,12 @@ class Preview(NamedTuple):
         centres = getattr(self.voxels, name)
         others = tuple(axis for axis in range(3) if axis != "zxy".index(name))
         profile = self.brightness.max(axis=others)
-        is_seen = profile > _FAINTEST
-        if name == "z":  # A receding face fades out. If it were cut off, its light would pile up.
-            for k in np.flatnonzero(profile[1:] > _SUPPORT_FAINTEST):
-                is_seen[k + 1] |= is_seen[k]
-        seen = centres[is_seen] if is_seen.any() else centres
-        margin = _MARGIN * (centres[1] - centres[0])
-        return float(max(seen[0] - margin, centres[0])), float(min(seen[-1] + margin, centres[-1]))
+        seen = np.flatnonzero(profile > _FAINTEST)
+        first, last = seen[[0, -1]] if len(seen) else (0, len(centres) - 1)
+        # A receding face fades out slowly. If it were cut off, its light would pile up at the end.
+        faded = last + np.argmax(np.append(profile[last:], 0) < _SUPPORT_FAINTEST)
+        last = max(last + _MARGIN, faded if name == "z" else 0)
+        return float(centres[max(first - _MARGIN, 0)]), float(centres[min(last, len(centres) - 1)])
 
     def brightest(self) -> Float[np.ndarray, " 3"]:
         """The x, y and z of the brightest voxel."""
@@ -143,11 +142,6 @@ def make_preview(
         inside = (clearance(planes, x[:, None, None], y[:, None], z) > clear).any(axis=(0, 1))
         far = max(z.max(where=inside, initial=0), z[_MOST_DEPTHS // 8])
     voxels, band = preview_band(x, y, (near, far), max(optics.finest, histograms.step))
-    # Of a voxel at the record's end only the band's dip before the echo is seen, which would match
-    # the long dip after any bright object.
-    whole = histograms.ranges[-1] - _WHOLE_ECHO * band.width
-    if not depth and (near + far) / 2 < whole < far:
-        voxels, band = preview_band(x, y, (near, whole), band.width)
     binning = find_binning(capture, some_voxels(voxels), _LENIENCE * band.width)
     nodes = binning.capture(capture) if binning else capture
     if (
@@ -161,14 +155,14 @@ def make_preview(
     significance, fit, brightness = jax.device_get(
         ahead(_reconstruct, (), problem, effort=HASTY).call(problem)
     )
+    # Of a voxel at the record's end only the band's dip before the echo is seen, which matches the
+    # long dip after any bright object.
+    whole = np.inf if depth else max(histograms.ranges[-1] - _WHOLE_ECHO * band.width, far / 2)
+    z = voxels.z[:, None, None]
+    brightness = brightness * (z < whole)
     if len(planes):
-        brightness = brightness * (
-            clearance(planes, x[:, None], y, voxels.z[:, None, None]) > clear
-        )
-        significance, brightness = (
-            significance * brightness.max(),
-            brightness / (brightness.max() or 1),
-        )
+        brightness *= clearance(planes, x[:, None], y, z) > clear
+    significance, brightness = significance * brightness.max(), brightness / (brightness.max() or 1)
     return Preview(float(significance), jax.tree.map(float, fit), voxels, brightness)
 
 

@@ -30,7 +30,7 @@ def common_background(
     """The level at the record's end and what each bin has above it, in photons; None if even."""
     bins, points = counts.shape[1], measured.sum(axis=0)
     length = max(bins // _SEGMENTS, 1)
-    whole = _in_runs(measured, length).all(axis=-1)
+    whole = _in_runs(measured, length).min(axis=-1)
     level, error, spread = _levels(counts, noise, whole, length)
     usable = (whole.sum(axis=0) > max(points.max() / 2, 1)) & (spread <= _GAINS * np.abs(level))
     if usable.sum() <= 2 * _HEAD:
@@ -52,10 +52,11 @@ def common_background(
         return None
     curve = weights @ decays
     curve = np.minimum(curve, curve[usable.argmax() * length])  # Nothing shows it any earlier.
+    ripple = np.zeros(bins)
     if rippled:
         quiet = alike & (moving_mean(mean, length) < _MOST_RIPPLE * curve)
-        return float(curve[-1]), np.float32(curve - curve[-1] + _ripple(mean - curve, quiet))
-    return float(curve[-1]), np.float32(curve - curve[-1])
+        ripple = _ripple(mean - curve, quiet)
+    return float(curve[-1]), (curve - curve[-1] + ripple).astype(np.float32)
 
 
 def _ripple(left: Float[np.ndarray, " bin"], quiet: Bool[np.ndarray, " bin"]) -> np.ndarray:
@@ -122,7 +123,7 @@ def _has_ripple(
     """Whether the mean wavers by more than its noise, in most bins where the points are `alike`."""
     for run in _RIPPLE_RUNS:
         sums, noise = (_in_runs(each, run).sum(axis=-1)[2:-2] for each in (mean, variance))
-        among = _in_runs(alike, run).all(axis=-1)[2:-2] & (noise > 0)
+        among = _in_runs(alike, run).min(axis=-1)[2:-2] & (noise > 0)
         if among[2:-2].sum() >= _LEAST_RUNS:
             # A fourth difference, since a steep decay has a second one too.
             bends = np.abs(np.diff(sums, 4))[among[2:-2]] / np.sqrt(70 * noise[2:-2][among[2:-2]])

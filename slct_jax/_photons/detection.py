@@ -45,7 +45,7 @@ def significance(
     photons, exposure, ranges = _counted(histograms)
     near, far = depth or (ranges[0] / 2, ranges[-1])
     lit = (ranges >= near) & (ranges <= ECHO_REACH * far)
-    score = _hump(*(each.sum(axis=0, dtype=np.float64) for each in (photons, exposure)), lit)
+    score = _hump(photons.sum(axis=0, dtype=float), exposure.sum(axis=0, dtype=float), lit)
     if score < 1:  # Only then can the slower test change the verdict.
         photons, exposure, pairs = _pooled(capture, photons, exposure)
         shared = exposure * photons.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1)
@@ -91,7 +91,7 @@ def _deviance(
 def _counted(histograms: Histograms) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " bin"]]:
     """By point and bin, the photons and whether they were measured; and the bins' ranges."""
     histograms = histograms.rebinned(len(histograms.ranges) // _MOST_BINS + 1)
-    photons, exposure = histograms.as_counted(), np.float32(histograms.measured())
+    photons, exposure = histograms.as_counted(), histograms.measured().astype(np.float32)
     # A background that the user took off has left its noise, so its photons are put back.
     lacking = np.einsum("pb,pb->b", histograms.noise**2 - photons, exposure)
     lacking /= np.maximum(exposure.sum(axis=0), 1)
@@ -202,7 +202,7 @@ def _surest_place(
         expected = (1 + doubt) * shared * own / np.maximum(usual, 1e-9)
         # Each window's two sums travel as one complex number, which halves the look-ups.
         total = np.pad(_running_total(photons + 1j * expected), [(0, 0), (width, width)], "edge")
-        sums = np.complex64(total[:, width:] - total[:, :-width])
+        sums = (total[:, width:] - total[:, :-width]).astype(np.complex64)
         x, y = (np.linspace(axis[0], axis[-1], side) for axis in axes)
         places = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 1, 1, 2)
         across = np.float32(np.sum((places - pairs[..., :2]) ** 2, axis=-1).transpose(2, 0, 1))

@@ -1,6 +1,6 @@
 """A capture's usable histograms, in photons, with their noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -77,7 +77,7 @@ class Histograms(NamedTuple):
         if factor <= 1:
             return self
         bins = len(self.ranges) // factor
-        sums = {
+        sums: dict[str, Any] = {
             name: sum(getattr(self, name)[..., k : bins * factor : factor] for k in range(factor))
             for name in _BY_BIN
         }
