@@ -43,7 +43,9 @@ class Options(NamedTuple):
         float | None, About("one photon, which sets the noise", _UNITS, positive=True)
     ] = None
     crop: Annotated[bool, About("solve only around the objects found")] = True
-    min_significance: Annotated[float, About("echo over noise below which nothing is shown")] = 1.5
+    min_significance: Annotated[
+        float, About("the weakest echo to show; noise reaches 1.5 in 1 capture of 1,000")
+    ] = 1.5
     x: Across = None
     y: Up = None
     shard: Annotated[bool, About("share the operator's frequencies among all devices")] = False
