@@ -13,7 +13,7 @@ COMMANDS = (
     "export demo.h5 --out=demo.mat",
     "simulate demo.glb --scan=8 --resolution=32 --out=mesh.hdf5",
     "reconstruct mesh.hdf5 --refine --resolution=32 --out=mesh.h5",
-    "demo --video=walk --out=video.h5",
+    "demo --video --out=video.h5",
 )
 IMPORTS = "import ptufile, sdtfile, slct_jax.metrics"
 

@@ -48,7 +48,7 @@ def test_a_failed_allocation_is_a_refusal(library):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's ulimit")
-@pytest.mark.parametrize("limit", ["-v 5000000", "-d 2000000"])
+@pytest.mark.parametrize("limit", ["-v 5000000", "-d 2000000", "-v 1500000", "-d 400000"])
 @pytest.mark.parametrize("command", ["reconstruct", "video"])
 def test_ulimit_is_heeded(command, limit, small, tmp_path):
     slct_jax.save_capture(small[0], tmp_path / "a.hdf5")

@@ -13,6 +13,8 @@ _SAFE = 0.9  # The size that a refusal suggests uses this share of that.
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For each controller's name in version 2 and in version 1 of Linux's cgroups, its limit's file.
 _GROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+# What JAX, its compiler and BLAS take on two cores, in GiB. With less they abort or hang.
+_TO_START = {"-v": 1.9, "-d": 0.65}
 _SMALLER = "a lower --resolution or --max_side, or a narrower --depth"
 
 
@@ -30,16 +32,30 @@ def device_bytes() -> int:
     return int((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_bytes()))
 
 
-def check_memory(needed: float, side: int, growth: float = 2.0) -> None:
-    """Refuses a job of `needed` bytes, which grows as the grid's `side` to the power `growth`."""
-    allowed = _USABLE * min(device_bytes(), host_bytes())
+def check_memory(needed: float, side: int, growth: float = 2.0, compiler: float = 0.0) -> None:
+    """Refuses a job of `needed` bytes, which grows as the grid's `side` to the power `growth`.
+
+    The `compiler` takes so many bytes of the host's memory beside that.
+    """
+    allowed = _USABLE * min(device_bytes(), max(host_bytes() - compiler, 0))
     if needed > allowed:
         fits = math.floor(side * (_SAFE * allowed / needed) ** (1 / growth)) // 8 * 8
         remedy = f"--resolution={fits} or less, or " if fits >= 8 else ""
         raise InputError(
-            f"This job needs about {needed / 2**30:,.1f} GiB of memory, and {allowed / 2**30:.1f} "
-            f"GiB can be used; give {remedy}a narrower --depth or fewer scan points."
+            f"This job needs about {needed / 2**30:,.2f} GiB of memory, and {allowed / 2**30:.2f} "
+            f"GiB can be used; allow it more, or give {remedy}a narrower --depth or fewer scan "
+            "points."
         )
+
+
+def check_ulimit() -> None:
+    """Refuses to start JAX under a limit that it cannot start in."""
+    for flag, limit in _ulimits().items():
+        if limit < _TO_START[flag] * 2**30:
+            raise InputError(
+                f"`ulimit {flag}` allows {limit / 2**30:.2f} GiB of memory, and JAX needs "
+                f"{_TO_START[flag]} GiB to start; raise that limit."
+            )
 
 
 @contextlib.contextmanager
@@ -65,15 +81,21 @@ def _group_limits() -> Iterator[int]:
                     yield int(path.read_text())
 
 
-def _left_by_ulimit() -> Iterator[int]:
-    """These limits count reserved addresses too, of which JAX's threads take many."""
+def _ulimits() -> dict[str, int]:
+    """The limits in bytes that are set, by their flag."""
     if sys.platform != "linux":
-        return
+        return {}
     import resource
 
+    kinds = {"-v": resource.RLIMIT_AS, "-d": resource.RLIMIT_DATA}
+    limits = {flag: resource.getrlimit(kind)[0] for flag, kind in kinds.items()}
+    return {flag: limit for flag, limit in limits.items() if limit != resource.RLIM_INFINITY}
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """These limits count reserved addresses too, of which JAX's threads take many."""
     import psutil
 
-    used = psutil.Process().memory_info()
-    for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield max(limit - taken, 0)
+    for flag, limit in _ulimits().items():
+        used = psutil.Process().memory_info()
+        yield max(limit - (used.vms if flag == "-v" else used.data), 0)

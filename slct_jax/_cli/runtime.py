@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from slct_jax._base.errors import InputError
+from slct_jax._base.memory import check_ulimit
 
 OWN_PROCESS = threading.Event()  # Set if nothing but one command runs in this process.
 _CACHE_BYTES, _TRACE_BYTES = 2**28, 2**25  # A few hundred programs.
@@ -18,6 +19,7 @@ _CACHE_FAULT = re.compile(
 
 def start_jax() -> None:
     """Checks that there is a device, and keeps compiled programs between runs."""
+    check_ulimit()
     import jax
 
     try:

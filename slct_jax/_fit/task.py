@@ -39,6 +39,7 @@ _FARTHER = 0.3  # and this share of the result's width farther.
 _BIN_PER_PITCH = 0.25  # Bins are summed up to this share of a pixel, or up to the jitter.
 _ROOM = 0.22  # The list of patches has room for this share of the pixels beyond the start's.
 _ZOOMED_ROOM = 2  # It holds the zoomed objects twice, for their rims and hidden parts.
+_COMPILER_BYTES = 0.6 * 2**30  # Compiling the fit takes this much.
 _PAIR_BYTES = 80  # The memory for each patch and each wall point of a group.
 
 
@@ -180,7 +181,7 @@ def task_for(
     """The task for these bins and the pixels' x and y, with about so many patches by `target`."""
     pixels = Pixels(*map(on_device, axes))
     patches = min(round_up(patches, 512), round_up(LAYERS * pixels.size, BLOCK))
-    check_memory(fit_bytes(patches), max(map(len, pixels)))
+    check_memory(fit_bytes(patches), max(map(len, pixels)), compiler=_COMPILER_BYTES)
     data = make_measurement(capture, window, options, target)
     spans = on_device(span), on_device((0, np.inf))
     return Task(data, pixels, pixels, *spans, on_device(window.photon), {}, on_device(0), patches)
