@@ -54,10 +54,13 @@ class Option(NamedTuple):
         return f"{about.help}{choices}{measure}" + f" [{about.unset}]" * bool(about.unset)
 
     def checked(self, value: Any) -> Any:
-        """`value` as a plain Python one, if this option takes it. None is its default."""
+        """`value` as a plain Python one, if this option takes it.
+
+        None is the option's default, unless the option gives it a meaning of its own.
+        """
         name, about = self.name, self.about
         if value is None:
-            return self.default
+            return None if type(None) in self.types else self.default
         if about.choices:
             return check_choice(name, value, about.choices)
         if self.types[0] in (bool, str):
