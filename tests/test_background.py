@@ -14,6 +14,7 @@ from slct_jax._capture.options import Options
 from slct_jax._grid.choices import choose_quietly
 from slct_jax._grid.pixels import result_axes
 from slct_jax._photons import detection
+from slct_jax._photons.background import common_background
 from slct_jax._photons.histograms import clean_histograms
 
 TIME = np.linspace(0, 1, 128)
@@ -104,3 +105,13 @@ def test_a_small_wall_with_short_bins_gives_the_same_picture(scale, small):
     )
     assert np.nanmedian(shrunk.depth) / scale == pytest.approx(np.nanmedian(whole.depth), abs=0.005)
     assert correlation(shrunk.albedo, whole.albedo) > 0.95
+
+
+def test_the_end_of_an_echo_that_fills_the_record_is_no_decay():
+    """The points differ where it rises, and agree where it falls."""
+    random = np.random.default_rng(0)
+    rise = np.clip((TIME - random.uniform(-0.15, 0.3, (16, 16, 1))) / 0.1, 0, 1)
+    counts = random.poisson(20 + 300 * rise * np.exp(-3 * TIME)).reshape(-1, len(TIME))
+    noise = random.normal(size=counts.shape) * np.sqrt(counts)
+    level, above = common_background(counts, noise, counts >= 0) or (0, 0 * TIME)
+    assert (level + above < 1.1 * counts.mean(axis=0)).all()

@@ -30,6 +30,7 @@ from slct_jax._room.subtract import LIGHT_DOUBT, room_light, separated
 _WIDTH_PER_PERIOD = 0.14  # About 1 / 2 pi, so that the band peaks where the echo meets the noise.
 _LEAST_SPECTRUM = 32  # A spectrum cannot be fitted to fewer bins than this.
 _ECHO_LEAD = 0.05  # Echoes start this many metres of range before the nearest depth.
+_AROUND = 0.2  # The photons alone place an object to within this share of its depth.
 _WELL_BEFORE = 3  # A plane's own errors come out within this many coarse voxels of it.
 # Unless a room leaves objects that explain the first share of the rest, it must add the second to
 # what is explained without it. Simulated rooms add 0.06 to 0.4.
@@ -127,7 +128,11 @@ def choose_quietly(capture: Capture, options: Options) -> Choices:
     light = room_light(capture, histograms, jitter, room)
     whole, objects = separated(histograms, light, options.ambient)
     left, place = significance_over(capture, whole, axes, light, LIGHT_DOUBT)
-    choices = _choose_for(capture, options, objects, _optics(capture, options, objects), room, left)
+    own, lead = (
+        _optics(capture, options, objects),
+        place if left >= options.min_significance else None,
+    )
+    choices = _choose_for(capture, options, objects, own, room, left, lead)
     backs, seen = room.planes[-room.planes[:, 2] >= FACING], choices.preview
     on_back = len(backs) > 0 and not _is_clear(backs, seen.brightest(), seen)
     # A lone plane that faces the wall, with nothing before it, is itself the scene.
@@ -135,10 +140,12 @@ def choose_quietly(capture: Capture, options: Options) -> Choices:
         return plain()
     # An object may hang on the planes, or pass for the back wall, and be lost with their light.
     explained = seen.fit["explained"]
-    hangs = explained < _WELL_EXPLAINED and not _is_clear(room.planes, place, seen)
-    doubtful = (hangs or on_back) and not choices.is_empty
-    if doubtful and (other := plain()).preview.fit["explained"] > explained - _ROOM_GAIN:
-        return other
+    if (explained < _WELL_EXPLAINED or on_back) and not choices.is_empty:
+        other, voxel = plain(), np.diff(seen.voxels.x[:2])[0]
+        hidden = clearance(room.planes, *other.preview.brightest()) < -voxel
+        doubtful = on_back or hidden or not _is_clear(room.planes, place, seen)
+        if doubtful and other.preview.fit["explained"] > explained - _ROOM_GAIN:
+            return other
     return choices._replace(recorded=whole)
 
 
@@ -156,18 +163,23 @@ def _choose_for(
     optics: Optics,
     room: Room,
     sure: float,
+    place: Float[np.ndarray, " 3"] | None = None,
 ) -> Choices:
-    """For the objects' own histograms. `sure` is the significance of their photons."""
+    """For the objects' own histograms, whose photons have the significance `sure` at `place`."""
     axes = result_axes(capture, options, fine=bool(room))
     depth = options.depth and _recorded_part(options.depth, histograms, bin_ranges(capture)[-1])
     preview = make_preview(capture, histograms, axes, optics, depth, room.planes)
+    if place is not None and depth is None and preview.significance < options.min_significance:
+        # The planes' noise outshines a faint object, so look only where the photons place it.
+        around = (1 - _AROUND) * place[2], (1 + _AROUND) * place[2]
+        preview = make_preview(capture, histograms, axes, optics, around, room.planes)
+    sure = min(sure, preview.significance) if room else sure
     near, far = depth or preview.extent("z")
     # Measured again around the echoes, where the other bins do not dilute them.
     part = histograms.between(
         near - _ECHO_LEAD, ECHO_REACH * np.hypot(far, overhang(capture, axes))
     )
     optics = _optics(capture, options, part) if len(part.ranges) >= _LEAST_SPECTRUM else optics
-    sure = min(sure, preview.significance) if room else sure
     return Choices(
         capture, options, histograms, *axes, (near, far), optics, preview, histograms, room, sure
     )

@@ -9,6 +9,7 @@ from slct_jax._base.options import About
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume
 from slct_jax._numerics.proximal import Momentum, length, safe_divide, shrink
+from slct_jax._numerics.pytrees import pytree
 from slct_jax._numerics.stencils import divergence, fft_solve, gradient, laplacian_symbol
 from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
@@ -26,6 +27,7 @@ _START_ITERATIONS = 150
 _MU_OBJECT, _MU_VOLUME, _MU_SIGNAL, _MU_DATA = 0.1, 1.0, 800.0, 2.0
 
 
+@pytree
 class CnlosParams(NamedTuple):
     """Each regulariser is (a + b curvature^2) |gradient|. The defaults are the authors'."""
 
@@ -39,6 +41,7 @@ class CnlosParams(NamedTuple):
     lam_d: Annotated[Real, About("dual domain: weight of the measured histograms")] = 300.0
 
 
+@pytree
 class Field(NamedTuple):
     """A regularised 3-D array, and the multiplier on its gradient."""
 
@@ -51,6 +54,7 @@ class Field(NamedTuple):
         return cls(Momentum.at(values), jnp.zeros((3, *values.shape), values.dtype))
 
 
+@pytree
 class ObjectState(NamedTuple):
     """x, and the step constant 2 |SA|^2."""
 
@@ -58,6 +62,7 @@ class ObjectState(NamedTuple):
     alpha: Scalar
 
 
+@pytree
 class DualState(NamedTuple):
     """x, the step constant 2 |A|^2, the completed signal d, Lambda_3, and e = A x-bar."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.proximal import Momentum
+from slct_jax._numerics.pytrees import pytree
 from slct_jax._problems.exact import exact_problem
 from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
@@ -19,6 +20,7 @@ from slct_jax._solver.sparse import iteration_history
 from slct_jax._solver.steps import volume_step
 
 
+@pytree
 class LassoParams(NamedTuple):
     """The L1 weight's two parts, as in the default method."""
 
@@ -26,6 +28,7 @@ class LassoParams(NamedTuple):
     noise_weight: NoiseWeight = 1.0
 
 
+@pytree
 class _LassoState(NamedTuple):
     volume: Momentum
     gamma: Real

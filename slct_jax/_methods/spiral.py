@@ -11,6 +11,7 @@ from slct_jax._base.options import About
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume
 from slct_jax._numerics.proximal import soft_threshold
+from slct_jax._numerics.pytrees import pytree
 from slct_jax._problems.light_cone import light_cone_problem
 from slct_jax._results.result import Result
 from slct_jax._solver.driver import run_to_result
@@ -25,6 +26,7 @@ _MEMORY, _DECREASE, _TOLERANCE = 11, 0.1, 1e-6  # The authors' acceptance and st
 _MOST_DOUBLINGS = 12
 
 
+@pytree
 class SpiralParams(NamedTuple):
     """The NLOS variant that Ding et al. 2024 compare with.
 
@@ -36,7 +38,8 @@ class SpiralParams(NamedTuple):
     likelihood: Annotated[str, About("noise model", choices=("gaussian", "poisson"))] = "gaussian"
 
 
-class State(NamedTuple):
+@pytree
+class SpiralState(NamedTuple):
     """x, B x, the curvature alpha, the L1 weight, the last objectives, and whether it stopped."""
 
     volume: Volume
@@ -62,7 +65,7 @@ def misfit(
     return jnp.sum(problem.weight * deviance), slope, counts / mean**2
 
 
-def _init(poisson: bool, problem: Problem, params: SpiralParams) -> State:
+def _init(poisson: bool, problem: Problem, params: SpiralParams) -> SpiralState:
     operator, volume = problem.operator, cone_volume(problem)
     gamma = params.sigma * problem.data.sum()
     echo = jnp.maximum(operator.adjoint(problem.data), 0)
@@ -76,10 +79,14 @@ def _init(poisson: bool, problem: Problem, params: SpiralParams) -> State:
     direction = echo / echo.max()
     alpha = jnp.sum(problem.weight * bend * operator.forward(direction) ** 2)
     recent = jnp.full(_MEMORY, objective + gamma * volume.sum())
-    return State(volume, predicted, alpha / jnp.sum(direction**2), gamma, recent, jnp.array(False))
+    return SpiralState(
+        volume, predicted, alpha / jnp.sum(direction**2), gamma, recent, jnp.array(False)
+    )
 
 
-def _advance(poisson: bool, problem: Problem, params: SpiralParams, state: State) -> State:
+def _advance(
+    poisson: bool, problem: Problem, params: SpiralParams, state: SpiralState
+) -> SpiralState:
     descent = problem.operator.adjoint(misfit(problem, state.predicted, poisson)[1])
 
     def attempt(carry: Any) -> Any:
@@ -103,20 +110,20 @@ def _advance(poisson: bool, problem: Problem, params: SpiralParams, state: State
     level = jnp.abs(objective - state.recent[-1]) <= _TOLERANCE * jnp.abs(objective)
     settled = (moved == 0) | ~(curvature > 0) | level
     recent = jnp.append(state.recent[1:], objective)
-    new = State(trial, predicted, curvature, state.gamma, recent, settled)
+    new = SpiralState(trial, predicted, curvature, state.gamma, recent, settled)
     return jax.lax.cond(accepted, lambda: new, lambda: state._replace(stopped=jnp.array(True)))
 
 
 def _step(
-    poisson: bool, problem: Problem, params: SpiralParams, state: State
-) -> tuple[State, Scalars]:
+    poisson: bool, problem: Problem, params: SpiralParams, state: SpiralState
+) -> tuple[SpiralState, Scalars]:
     advance = functools.partial(_advance, poisson, problem, params)
     new = jax.lax.cond(state.stopped, lambda same: same, advance, state)
     history = iteration_history(problem, new.volume, state.volume, new.predicted)
     return new, history | {"objective": new.recent[-1]}
 
 
-def _finish(problem: Problem, _: SpiralParams, state: State) -> Result:
+def _finish(problem: Problem, _: SpiralParams, state: SpiralState) -> Result:
     return read_result(problem, state.volume)
 
 

@@ -18,6 +18,7 @@ from slct_jax._numerics.arrays import Real, Scalar, Transient, Volume, matmul, o
 from slct_jax._numerics.front_surface import neighbours
 from slct_jax._numerics.projection import lift
 from slct_jax._numerics.proximal import Momentum, safe_divide
+from slct_jax._numerics.pytrees import pytree
 from slct_jax._numerics.stencils import dct_matrix
 from slct_jax._problems.exact import choose_band, exact_problem
 from slct_jax._results.result import Result
@@ -34,6 +35,7 @@ _INNER_ITERATIONS, _SURFACE_SWEEPS = 20, 30  # Enough for each subproblem to set
 _FOREGROUND = 0.1  # Of the brightest column, as in the usual threshold for display.
 
 
+@pytree
 class SscrParams(NamedTuple):
     """The two pulls are relative to |SA|^2."""
 
@@ -43,6 +45,7 @@ class SscrParams(NamedTuple):
     block_threshold: Annotated[Real, About("on a group's coefficients, out of 255")] = 104.0
 
 
+@pytree
 class HighPassed(NamedTuple):
     """An operator that predicts counts, then a filter; with the counts and their unit."""
 
@@ -60,7 +63,8 @@ class HighPassed(NamedTuple):
         return self.counting.adjoint(matmul(self.filter.T, transient))
 
 
-class State(NamedTuple):
+@pytree
+class SscrState(NamedTuple):
     """u, the L1 weight and |SA|^2."""
 
     volume: Volume
@@ -98,13 +102,13 @@ def surface_step(volume: Volume) -> Volume:
     return lift(albedo * there, depth, len(volume))
 
 
-def _init(problem: Problem, params: SscrParams) -> State:
+def _init(problem: Problem, params: SscrParams) -> SscrState:
     scales = measure_scales(problem)
     gamma = scales.gamma(params.sparsity, 1.0)
-    return State(sparse_volume(problem, scales, gamma, _INNER_ITERATIONS), gamma, scales.norm)
+    return SscrState(sparse_volume(problem, scales, gamma, _INNER_ITERATIONS), gamma, scales.norm)
 
 
-def _step(problem: Problem, params: SscrParams, state: State) -> tuple[State, Scalars]:
+def _step(problem: Problem, params: SscrParams, state: SscrState) -> tuple[SscrState, Scalars]:
     operator: HighPassed = problem.operator  # type: ignore[assignment]
     counts = jnp.maximum(operator.counts * operator.photons, 0)
     echo = operator.counting.forward(state.volume) * operator.photons
@@ -127,7 +131,7 @@ def _step(problem: Problem, params: SscrParams, state: State) -> tuple[State, Sc
     return state._replace(volume=volume), history
 
 
-def _finish(problem: Problem, _: SscrParams, state: State) -> Result:
+def _finish(problem: Problem, _: SscrParams, state: SscrState) -> Result:
     return read_result(problem, state.volume)
 
 

@@ -32,22 +32,25 @@ def common_background(
     length = max(bins // _SEGMENTS, 1)
     whole = _in_runs(measured, length).min(axis=-1)
     level, error, spread = _levels(counts, noise, whole, length)
-    usable = (whole.sum(axis=0) > max(points.max() / 2, 1)) & (spread <= _GAINS * np.abs(level))
+    seen = whole.sum(axis=0) > max(points.max() / 2, 1)
+    usable = seen & (spread <= _GAINS * np.abs(level))
     if usable.sum() <= 2 * _HEAD:
         return None
-    level, error = level[usable], error[usable]
     mean = np.sum(counts * measured, axis=0) / np.maximum(points, 1)
     variance = np.sum(noise**2 * measured, axis=0) / np.maximum(points, 1) ** 2
     alike = np.pad(np.repeat(usable & (spread == 0), length), (0, bins % length), mode="edge")
     rippled = _has_ripple(mean, variance, alike)
     if rippled:  # It is then the larger error of the levels.
-        error = np.maximum(error, np.median(np.abs(np.diff(level, 2))) / _MEDIAN_SIZE / 6**0.5)
+        bend = np.median(np.abs(np.diff(level[usable], 2)))
+        error = np.maximum(error, bend / _MEDIAN_SIZE / 6**0.5)
 
-    drop = level[: 2 * _HEAD].mean() - moving_mean(level, _HEAD)[_HEAD:-_HEAD].min()
-    if not (rippled or drop > _DOUBT * error[: 2 * _HEAD].mean() / _HEAD**0.5):
+    head = np.flatnonzero(usable)[: 2 * _HEAD]
+    drop = level[head].mean() - moving_mean(level[usable], _HEAD)[_HEAD:-_HEAD].min()
+    if not (rippled or drop > _DOUBT * error[head].mean() / _HEAD**0.5):
         return None
     decays = np.exp(-np.linspace(0, 1, bins) / np.append(np.inf, _LIFETIMES)[:, None])
-    weights, gain = _lower_envelope(_in_runs(decays, length).mean(axis=-1).T[usable], level, error)
+    parts = _in_runs(decays, length).mean(axis=-1).T
+    weights, gain = _lower_envelope(parts[seen], level[seen], error[seen], usable[seen])
     if not (rippled or gain > SIGNIFICANT**2):
         return None
     curve = weights @ decays
@@ -73,17 +76,20 @@ def _lower_envelope(
     decays: Float[np.ndarray, "part decay"],
     level: Float[np.ndarray, " part"],
     error: Float[np.ndarray, " part"],
+    even: Bool[np.ndarray, " part"],
 ) -> tuple[Float[np.ndarray, " decay"], float]:
     """The decays' weights, and their gain in chi-squared over the first, which is a constant.
 
     Echoes only add light, so the parts that stand above the curve are dropped until none does.
+    A part that is not `even` over the points only bounds it, lest an echo's end pass for a decay.
     """
     from scipy.optimize import nnls
 
-    design, wanted, kept = decays / error[:, None], level / error, np.ones(len(level), bool)
+    design, wanted, kept = decays / error[:, None], level / error, even
     for _ in level:
         fitted, (weights, misfit) = kept, nnls(design[kept], wanted[kept])
-        kept = wanted - design @ weights <= _DOUBT
+        above = wanted - design @ weights
+        kept = (above <= _DOUBT) & (even | kept | (above < -_DOUBT))
         if (kept == fitted).all():
             break
     return weights, nnls(design[fitted, :1], wanted[fitted])[1] ** 2 - misfit**2

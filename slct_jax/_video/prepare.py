@@ -113,5 +113,9 @@ def _blank(histograms: Histograms, ranges: np.ndarray) -> Histograms:
     """These bins with no photons, and every point alive."""
     empty = np.zeros((len(histograms.counts), len(ranges)), np.float32)
     return histograms._replace(
-        counts=empty, noise=empty, ranges=ranges, scanned=histograms.scanned | True
+        counts=empty,
+        noise=empty,
+        ranges=ranges,
+        background=empty[0],
+        scanned=histograms.scanned | True,
     )
