@@ -1,0 +1,68 @@
+"""Error bars from the curvature of the energy.
+
+Near its optimum the posterior is Gaussian, and its inverse covariance is the matrix of Gauss and
+Newton's equations. That is far too large to invert. But solving it for a force of pure noise draws
+one error of the surface and the rig together, and a few such draws give their variances.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from slct_jax._energy import constants, instrument
+from slct_jax._energy.energy import Energy, Unknowns
+from slct_jax._energy.equations import Equations
+from slct_jax._energy.instrument import Terms
+from slct_jax._energy.linear_model import linear_model
+from slct_jax._energy.prior import Skin, Stiffness
+from slct_jax._energy.stages import STAGES, stage
+from slct_jax._numerics.arrays import signs_like
+from slct_jax._numerics.proximal import safe_divide
+
+_REACH = 4.0  # A face that neither photons nor neighbours hold is unsure by so many voxels.
+
+
+class Deviations(NamedTuple):
+    """Standard deviations, for the wall and time zero as they were fitted.
+
+    Attributes:
+        offset: of each vertex along its normal, in voxels.
+        points: of a usual point's own delay and gain.
+        focus: not a deviation, but the draws themselves.
+    """
+
+    offset: Float[Array, " vertex"]
+    points: Terms
+    focus: Float[Array, "draw 3"]
+
+
+def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
+    """Neighbouring vertices pool their draws."""
+    mesh, (strengths, spreads, _) = energy.chart.mesh, energy.balance
+    free = instrument.free_terms(energy.task.stated, unknowns.terms, stage(len(STAGES)))
+    stiffness, wide = Stiffness.of(mesh, unknowns.skin, strengths), _REACH**-2
+    damping = Unknowns(Skin(wide, 1.0), dict.fromkeys(spreads, 0.0))
+    equations = Equations(energy, linear_model(energy, unknowns, free), stiffness, free, damping)
+
+    def draw(key: Array) -> Unknowns:
+        photons, surface, rest = jax.random.split(key, 3)
+        signs = signs_like(rest, unknowns)
+        skin = jax.tree.map(lambda v: constants.SOFTER**0.5 * v, stiffness.shaken(surface))
+        skin = skin._replace(offset=skin.offset + signs.skin.offset / _REACH)
+        prior = Unknowns(skin, {name: v / spreads[name] for name, v in signs.terms.items()})
+        force = jax.tree.map(jnp.add, equations.photon_noise(photons, 0.0), prior)
+        return equations.solved(force, 2 * constants.CONJUGATE_STEPS)
+
+    errors = jax.lax.map(draw, jax.random.split(jax.random.key(0), constants.SAMPLES))
+    variance = jnp.mean(errors.skin.offset**2, axis=0)
+    # A voxel cannot follow what bends within it.
+    variance += stiffness.rough.squares[0] * constants.UNRESOLVED**2
+    for _ in range(2):
+        total = mesh.around(mesh.at_corners(variance).mean(axis=0) * mesh.live)
+        variance = safe_divide(total, mesh.around(mesh.live.astype(np.float32)))
+    known = {name: equations.model.diagonal.terms[f"point_{name}"] for name in ("delay", "gain")}
+    points = {k: jnp.sqrt(safe_divide(1.0 * jnp.sum(v > 0), v.sum())) for k, v in known.items()}
+    return Deviations(jnp.sqrt(variance), points, errors.terms["focus"])
