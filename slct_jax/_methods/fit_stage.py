@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from slct_jax._capture.misalignment import TARGET
-from slct_jax._energy import fit
-from slct_jax._energy.findings import findings_of
-from slct_jax._energy.restating import Restated, restated
+from slct_jax._fit import fit
+from slct_jax._fit.findings import findings_of
+from slct_jax._fit.restating import Restated, restated
 from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.programs import THOROUGH
 from slct_jax._results.result import Result

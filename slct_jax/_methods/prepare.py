@@ -16,7 +16,7 @@ from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.midpoints import to_confocal
 from slct_jax._capture.misalignment import Misalignment
 from slct_jax._capture.options import Options, checked_options
-from slct_jax._energy.task import Fitting, Origin, in_room, make_task
+from slct_jax._fit.task import Fitting, Origin, in_room, make_task
 from slct_jax._grid.choices import make_choices
 from slct_jax._methods.diagnosis import diagnosed
 from slct_jax._methods.linear import Plan

@@ -14,13 +14,13 @@ from slct_jax._base.threads import one_blas_thread
 from slct_jax._capture.capture import Capture
 from slct_jax._capture.misalignment import TARGET, Misalignment, is_corrected
 from slct_jax._capture.options import Options
-from slct_jax._energy import autofocus, fit
-from slct_jax._energy.findings import Findings, findings_of
-from slct_jax._energy.restating import restated
-from slct_jax._energy.stages import RIVALRY, ROUNDS, STAGES
-from slct_jax._energy.task import Origin, centre_of, in_room, make_task, with_ways
+from slct_jax._fit import autofocus, fit
 from slct_jax._fit.causes import NONE, usual_faults
+from slct_jax._fit.findings import Findings, findings_of
 from slct_jax._fit.focus import defocus
+from slct_jax._fit.restating import restated
+from slct_jax._fit.stages import FOCUSED, RIVALRY, ROUNDS, STAGES
+from slct_jax._fit.task import Origin, centre_of, in_room, make_task, with_ways
 from slct_jax._methods.fit_stage import maps_of, merged, with_rig_error
 from slct_jax._methods.linear import Plan, run_linear
 from slct_jax._model.rig import Rig
@@ -102,8 +102,12 @@ def _focused(
     """The finished fit with the likeliest rig, and the settings that report that rig."""
     run, trust = first, first.start.options.trust
     for starts in range(1, _MOST_STARTS + 1):
-        run.free(autofocus.ways_for(stated, run.target, trust))
+        ways = autofocus.ways_for(stated, run.target, trust)
+        run.free(ways * (run is not first))  # A coarse shape's errors would pass for the rig's.
         run.advance(RIVALRY)
+        run.refit_room()
+        run.free(ways)
+        run.advance(FOCUSED)
         found = jax.device_get(run.findings())
         verdict = autofocus.verdict_on(stated, run.target, trust, run.mended, found)
         if verdict.cause == NONE or verdict.near or starts == _MOST_STARTS:
@@ -122,7 +126,6 @@ def _focused(
     effect = defocus(stated, run.target, run.mended).focus
     focus = np.linalg.lstsq(effect @ ways, effect @ np.subtract(verdict.errors, run.mended))[0]
     run.free(ways, focus)
-    run.refit_room()
     run.advance(len(STAGES))
     found = jax.device_get(run.findings())
     faults, cause, errors = *verdict[:2], Misalignment(*(run.mended + found.errors.astype(float)))

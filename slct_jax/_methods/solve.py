@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from slct_jax._base.errors import InputError
-from slct_jax._energy.stages import ROUNDS
+from slct_jax._fit.stages import ROUNDS
 from slct_jax._methods.fit_stage import refining_after, with_rig_error
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._energy import constants
-from slct_jax._energy.drafts import usual_log_albedo
-from slct_jax._energy.energy import Chart
-from slct_jax._energy.prior import Skin
+from slct_jax._fit import constants
+from slct_jax._fit.drafts import usual_log_albedo
+from slct_jax._fit.energy import Chart
+from slct_jax._fit.prior import Skin
 from slct_jax._mesh.front import first_hits
 from slct_jax._mesh.quads import Corners, Mesh, areas, dot, unit
 from slct_jax._mesh.voxels import QUADS, Frame

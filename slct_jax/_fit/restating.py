@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from slct_jax._capture.geometry import LIGHT_SPEED
-from slct_jax._energy.findings import Findings
-from slct_jax._energy.scan import BINS, Scan
-from slct_jax._energy.task import Origin
-from slct_jax._energy.transport import monomials
+from slct_jax._fit.findings import Findings
+from slct_jax._fit.scan import BINS, Scan
+from slct_jax._fit.task import Origin
+from slct_jax._fit.transport import monomials
 from slct_jax._model.rig import Rig
 from slct_jax._model.surface import Surface
 from slct_jax._numerics.arrays import matmul

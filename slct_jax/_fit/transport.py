@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from slct_jax._energy.scan import BINS, Scan
+from slct_jax._fit.scan import BINS, Scan
 from slct_jax._mesh.quads import dot
 from slct_jax._numerics.arrays import Real, matmul
 from slct_jax._numerics.loops import for_all, unfused
@@ -25,6 +25,7 @@ _Pairs: TypeAlias = Float[Array, "member block"]
 _Tree = TypeVar("_Tree")
 _Term = TypeVar("_Term")
 
+LIT = 5120  # So many of a mesh's quads can return light.
 POINTS, PATCHES = 64, 256  # A tile. Its arrays stay in the processor's cache.
 _DARK = 1e-12  # This keeps the logarithms finite where no light passes.
 
@@ -277,6 +278,11 @@ def linearised(sight: Sight, patches: Facets, optics: Optics, ways: list[Facets]
     shapes = jax.eval_shape(slopes, sight.tile(sight.lit, own := [patches, *ways]))
     tables = jax.tree.map(lambda row: jax.lax.empty((most, *row.shape), row.dtype), shapes)
     return Jacobian(sight, *sight.over_tiles(kept, slopes, own, tables))
+
+
+def jacobian_bytes(points: int, patches: int) -> int:
+    """About the memory of a fit, which is mostly that of its `Jacobian`."""
+    return 64 * points * patches
 
 
 def columns(

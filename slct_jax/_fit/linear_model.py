@@ -9,11 +9,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._energy import instrument
-from slct_jax._energy.energy import LIT, Energy, Unknowns
-from slct_jax._energy.instrument import HATS, OPTICAL, SHARED, PointValues, Terms
-from slct_jax._energy.prior import Skin
-from slct_jax._energy.transport import Arrivals, Facets, Jacobian, Optics, columns, linearised
+from slct_jax._fit import instrument
+from slct_jax._fit.energy import Energy, Unknowns
+from slct_jax._fit.instrument import HATS, OPTICAL, SHARED, PointValues, Terms
+from slct_jax._fit.prior import Skin
+from slct_jax._fit.transport import LIT, Arrivals, Facets, Jacobian, Optics, columns, linearised
 from slct_jax._mesh.voxels import QUADS
 from slct_jax._numerics.arrays import matmul
 

@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from slct_jax._energy import constants, instrument
-from slct_jax._energy.instrument import PointValues, Terms
-from slct_jax._energy.prior import Skin, Strengths, surface_energy
-from slct_jax._energy.scan import Scan
-from slct_jax._energy.task import Setting
-from slct_jax._energy.transport import Arrivals, Facets, Sight
+from slct_jax._fit import constants, instrument
+from slct_jax._fit.instrument import PointValues, Terms
+from slct_jax._fit.prior import Skin, Strengths, surface_energy
+from slct_jax._fit.scan import Scan
+from slct_jax._fit.task import Setting
+from slct_jax._fit.transport import LIT, Arrivals, Facets, Sight
 from slct_jax._mesh.quads import Corners, Mesh, areas, centres, size
 from slct_jax._mesh.voxels import Frame
 from slct_jax._numerics.arrays import Real, Scalar, matmul
 from slct_jax._numerics.pytrees import pytree
-
-LIT = 5120  # So many quads can return light.
 
 
 @pytree

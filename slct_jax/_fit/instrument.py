@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from slct_jax._energy.scan import BINS, WAVES, Scan
-from slct_jax._energy.stages import DETECTOR, LIGHT, NOTHING, STRAY, Stage
-from slct_jax._energy.transport import Arrivals, Optics
+from slct_jax._fit.scan import BINS, WAVES, Scan
+from slct_jax._fit.stages import DETECTOR, LIGHT, NOTHING, STRAY, Stage
+from slct_jax._fit.transport import Arrivals, Optics
 from slct_jax._mesh.voxels import Frame
 from slct_jax._model.surface import USUAL_ROUGHNESS
 from slct_jax._numerics.arrays import Real, matmul

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._energy import constants, evidence, instrument
-from slct_jax._energy.energy import Balance, Energy, Unknowns
-from slct_jax._energy.equations import Equations
-from slct_jax._energy.instrument import SHARED, TERMS
-from slct_jax._energy.linear_model import linear_model
-from slct_jax._energy.prior import Skin, Stiffness, Strengths
-from slct_jax._energy.stages import STRAY, Stage
-from slct_jax._energy.transport import Arrivals
+from slct_jax._fit import constants, evidence, instrument
+from slct_jax._fit.energy import Balance, Energy, Unknowns
+from slct_jax._fit.equations import Equations
+from slct_jax._fit.instrument import SHARED, TERMS
+from slct_jax._fit.linear_model import linear_model
+from slct_jax._fit.prior import Skin, Stiffness, Strengths
+from slct_jax._fit.stages import STRAY, Stage
+from slct_jax._fit.transport import Arrivals
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.loops import chosen, for_all
 

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from slct_jax._energy import constants, drafts, evidence, instrument, stages
-from slct_jax._energy.descent import descended
-from slct_jax._energy.drafts import Draft
-from slct_jax._energy.energy import LIT, Balance, Chart, Counts, Energy, Unknowns
-from slct_jax._energy.prior import Strengths
-from slct_jax._energy.seeds import SEEDS, find_seeds
-from slct_jax._energy.stages import BEST, LAST, PLATE, SOLID, STEPS, Stage
-from slct_jax._energy.task import Setting
-from slct_jax._energy.transport import Arrivals, Facets
+from slct_jax._fit import constants, drafts, evidence, instrument, stages
+from slct_jax._fit.descent import descended
+from slct_jax._fit.drafts import Draft
+from slct_jax._fit.energy import Balance, Chart, Counts, Energy, Unknowns
+from slct_jax._fit.prior import Strengths
+from slct_jax._fit.seeds import SEEDS, find_seeds
+from slct_jax._fit.stages import BEST, LAST, PLATE, SOLID, STEPS, Stage
+from slct_jax._fit.task import Setting
+from slct_jax._fit.transport import LIT, Arrivals, Facets
 from slct_jax._mesh.voxels import Distance
 from slct_jax._numerics.arrays import Scalar, largest
 from slct_jax._numerics.front_surface import FrontMaps
@@ -23,8 +23,6 @@ from slct_jax._numerics.loops import chosen
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._solver.loop import Scalars
 from slct_jax._solver.params import Params
-
-THICKNESS = {SOLID: 5.0, PLATE: 2.0}  # Of each start, in voxels. A thinner one would have holes.
 
 
 @pytree
@@ -89,7 +87,8 @@ class Course(NamedTuple):
 def init(task: Setting, x: Float[Array, " x"], y: Float[Array, " y"], maps: FrontMaps) -> Course:
     """The two starts for a linear result's maps on these pixels, and no candidate yet."""
     quads = {row.begins: row.quads for row in stages.STAGES if isinstance(row.begins, int)}
-    solid, plate = (drafts.from_maps(x, y, maps, quads[k], THICKNESS[k]) for k in (SOLID, PLATE))
+    thickness = {SOLID: constants.SOLID, PLATE: constants.PLATE}
+    solid, plate = (drafts.from_maps(x, y, maps, quads[k], thickness[k]) for k in (SOLID, PLATE))
     shapes = jax.eval_shape(lambda: _first(task, solid))
     none = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     none, zero = none._replace(score=jnp.float32(np.inf)), jnp.int32(0)
@@ -241,6 +240,8 @@ def _redrawn(task: Setting, stage: Stage, old: Candidate, start: Draft, begins: 
     terms, balance, damping = chosen(
         fresh, *((each.unknowns.terms, each.balance, each.damping) for each in (blank, old))
     )
+    area = jnp.where(stage.frees > stages.STRAY, constants.AREA, constants.SOLID_AREA)
+    balance = balance._replace(strengths=balance.strengths._replace(area=area))
     true = instrument.true_frame(task.stated, terms, draft.frame)
     distance, chart, skin, speed, fits = drafts.drawn(draft, task.scan, task.planes, true)
     new = Candidate(

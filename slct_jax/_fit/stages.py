@@ -41,13 +41,17 @@ class Stage(NamedTuple):
 STAGES = (
     Stage(SOLID, 160, 0.6, 2, STRAY),
     Stage(LAST, 0, 0.6, 3, STRAY, sows=True),
-    Stage(LAST, 1800, 0.4, 2, LIGHT),
+    Stage(LAST, 640, 0.4, 1, LIGHT),
+    Stage(LAST, 2400, 0.0, 2, LIGHT),
     Stage(PLATE, 800, 0.4, 1, DETECTOR, moves=False, focuses=False),
-    Stage(LAST, 0, 0.4, 3, LIGHT),
-    Stage(BEST, 3200, 0.0, 3, LIGHT),
-    Stage(BEST, 0, 0.0, 6, LIGHT, redraws=False),
+    Stage(LAST, 0, 0.4, 2, LIGHT),
+    Stage(LAST, 2400, 0.0, 2, LIGHT),
+    Stage(BEST, 3200, 0.0, 2, LIGHT),
+    Stage(BEST, 0, 0.0, 2, LIGHT),
+    Stage(BEST, 0, 0.0, 3, LIGHT, redraws=False),
 )
-RIVALRY = 5  # After so many stages, both rivals have been fitted.
+RIVALRY = 7  # After so many stages, both rivals have been fitted,
+FOCUSED = 8  # and after so many, the winner has shown whether the rig is in focus.
 ROUNDS = 20  # All stages end within so many.
 
 

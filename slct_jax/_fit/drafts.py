@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._energy import constants
-from slct_jax._energy.energy import LIT, Chart
-from slct_jax._energy.prior import Skin
-from slct_jax._energy.scan import Scan
+from slct_jax._fit import constants
+from slct_jax._fit.energy import Chart
+from slct_jax._fit.prior import Skin
+from slct_jax._fit.scan import Scan
+from slct_jax._fit.transport import LIT
 from slct_jax._mesh import voxels
 from slct_jax._mesh.front import solid_behind
 from slct_jax._mesh.quads import Mesh, areas, centres, dot, unit

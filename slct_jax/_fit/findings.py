@@ -9,15 +9,15 @@ from jaxtyping import Array, Float
 
 from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._capture.response import FWHM_PER_SIGMA
-from slct_jax._energy import constants, instrument
-from slct_jax._energy.deviations import deviations
-from slct_jax._energy.energy import Energy, Unknowns
-from slct_jax._energy.fit import Course, factors_of
-from slct_jax._energy.instrument import PADDED, TAIL_BINS, Terms
-from slct_jax._energy.scan import BINS, Scan
-from slct_jax._energy.task import Setting
-from slct_jax._energy.transport import Arrivals, Facets, Optics
-from slct_jax._energy.views import LAYERS, Shell
+from slct_jax._fit import constants, instrument
+from slct_jax._fit.deviations import deviations
+from slct_jax._fit.energy import Energy, Unknowns
+from slct_jax._fit.fit import Course, factors_of
+from slct_jax._fit.instrument import PADDED, TAIL_BINS, Terms
+from slct_jax._fit.scan import BINS, Scan
+from slct_jax._fit.task import Setting
+from slct_jax._fit.transport import Arrivals, Facets, Optics
+from slct_jax._fit.views import LAYERS, Shell
 from slct_jax._model.surface import Surface
 from slct_jax._numerics.arrays import Real, Scalar, matmul
 from slct_jax._numerics.proximal import safe_divide

@@ -103,23 +103,55 @@ def pooling_for(
 
     The margin and the detail are metres of path.
     """
-    stated, step = np.stack([capture.laser, capture.sensor]).reshape(2, -1, 3), 2 * histograms.step
-    scanned, pool = histograms.scanned, np.full(stated.shape[1], -1)
-    pool[scanned] = _pools(stated[:, scanned])
-    members = np.bincount(pool[scanned])
-    ends = np.zeros((2, len(members), 3))
-    np.add.at(ends, (slice(None), pool[scanned]), stated[:, scanned] / members[pool[scanned], None])
-    paths, target = paths_over(ends, places), places.mean(axis=0, keepdims=True)
+    pool, step = pools_of(capture, histograms.scanned), 2 * histograms.step
+    paths = paths_over(mean_ends(capture, pool), places)
     needed = (np.ptp(paths, axis=1).max() + 2 * margin) / (BINS - 2 * GUARD)
     factor = max(int(np.ceil(needed / step)), int(detail / step))
     # Light that is delayed outlasts the echoes, so the spare bins go mostly behind them.
     spare = BINS * factor * step - np.ptp(paths, axis=1) - 2 * margin
     wanted = paths.min(axis=1) - margin - np.maximum(spare / 4, GUARD * factor * step)
-    later = paths_over(stated, target)[:, 0] - paths_over(ends, target)[pool, 0]
+    return aligned_pooling(capture, histograms, pool, places.mean(axis=0), wanted, factor, margin)
+
+
+def aligned_pooling(
+    capture: Capture,
+    histograms: Histograms,
+    pool: Int[np.ndarray, " stated"],
+    target: Float[np.ndarray, " 3"],
+    wanted: Float[np.ndarray, " point"],
+    factor: int,
+    margin: float,
+) -> Pooling:
+    """Windows that begin at about the `wanted` paths, and in which the target's echoes coincide."""
+    ends, step, scanned = mean_ends(capture, pool), 2 * histograms.step, pool >= 0
+    later = (paths_over(_ends(capture), target[None]) - paths_over(ends, target[None])[pool])[:, 0]
     begin = np.rint((wanted[pool] + later - 2 * histograms.ranges[0]) / step).astype(int)
     taken = 2 * histograms.ranges[0] + (begin + (factor - 1) / 2) * step - later
-    first = np.bincount(pool[scanned], taken[scanned]) / members
+    first = np.bincount(pool[scanned], taken[scanned]) / np.bincount(pool[scanned])
     return Pooling(pool, begin, factor, ends, first, margin)
+
+
+def pools_of(capture: Capture, scanned: Bool[np.ndarray, " stated"]) -> Int[np.ndarray, " stated"]:
+    """As in `Pooling`. Points are pooled if both their ends share a cell of a grid.
+
+    That is the finest grid that leaves few enough pools.
+    """
+    places = _within(_ends(capture)[:, scanned, :2])
+    pool, cells = np.where(scanned, np.cumsum(scanned) - 1, -1), int(LENGTHS[-1] ** 0.5) + 1
+    while pool.max() >= LENGTHS[-1]:
+        cells -= 1
+        index = np.minimum(np.hstack(list(places * cells)).astype(int), cells - 1)
+        flat = np.ravel_multi_index(tuple(index.T), (cells,) * 4)
+        pool[scanned] = np.unique(flat, return_inverse=True)[1]
+    return pool
+
+
+def mean_ends(capture: Capture, pool: Int[np.ndarray, " stated"]) -> Float[np.ndarray, "2 point 3"]:
+    """As in `Pooling`."""
+    members = np.bincount(pool[pool >= 0])
+    ends = np.zeros((2, len(members), 3))
+    np.add.at(ends, (slice(None), pool[pool >= 0]), _ends(capture)[:, pool >= 0])
+    return np.asarray(ends / members[:, None])
 
 
 def make_scan(pooling: Pooling, histograms: Histograms) -> Scan:
@@ -172,15 +204,8 @@ def _within(points: Float[np.ndarray, "*point 2"]) -> Float[np.ndarray, "*point 
     return np.asarray((points - middle) / np.maximum(np.ptp(flat, axis=0), SAME_POINT) + 0.5)
 
 
-def _pools(ends: Float[np.ndarray, "2 point 3"]) -> Int[np.ndarray, " point"]:
-    """Those that share a cell with both ends, on the finest grid that leaves few enough pools."""
-    pool, places = np.arange(ends.shape[1]), _within(ends[..., :2])
-    cells = int(LENGTHS[-1] ** 0.5) + 1
-    while pool.max() >= LENGTHS[-1]:
-        cells -= 1
-        index = np.minimum(np.hstack(list(places * cells)).astype(int), cells - 1)
-        pool = np.unique(np.ravel_multi_index(tuple(index.T), (cells,) * 4), return_inverse=True)[1]
-    return pool
+def _ends(capture: Capture) -> Float[np.ndarray, "2 stated 3"]:
+    return np.stack([capture.laser, capture.sensor]).reshape(2, -1, 3)
 
 
 def _viewpoints(

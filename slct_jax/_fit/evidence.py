@@ -7,10 +7,10 @@ the data fix. More photons fix more numbers, and so leave more detail.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._energy import constants
-from slct_jax._energy.energy import Unknowns
-from slct_jax._energy.instrument import SHARED, TERMS, Terms
-from slct_jax._energy.prior import Roughness, Skin, Strengths
+from slct_jax._fit import constants
+from slct_jax._fit.energy import Unknowns
+from slct_jax._fit.instrument import SHARED, TERMS, Terms
+from slct_jax._fit.prior import Roughness, Skin, Strengths
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.proximal import safe_divide
 
