@@ -31,6 +31,11 @@ class Verdict(NamedTuple):
     near: bool
 
     @property
+    def stands(self) -> bool:
+        """Whether the fit can go on with the capture that it has."""
+        return self.cause == NONE or self.near
+
+    @property
     def errors(self) -> Misalignment:
         """Those of the cause."""
         return Misalignment(*self.faults[self.cause].mean)
@@ -51,12 +56,18 @@ def ways_for(
 
 
 def verdict_on(
-    stated: Capture, target: np.ndarray, trust: str | None, mended: Misalignment, found: Findings
+    stated: Capture,
+    target: np.ndarray,
+    trust: str | None,
+    mended: Misalignment,
+    found: Findings,
+    gain: float,
 ) -> Verdict:
     """For a fit of the capture with these errors mended.
 
     The focus is unsure by the photons' noise, by what the points' own delays may hold of its
-    patterns by chance, and by the detail that a voxel cannot follow.
+    patterns by chance, and by the detail that a voxel cannot follow. Nor is it surer than the
+    `gain` in nats says, by which the free focus has lowered the score beyond chance.
     """
     blur = defocus(stated, target, mended)
     waves = waves_over(np.stack([stated.laser, stated.sensor]).reshape(2, -1, 3)) * WEAKER
@@ -65,6 +76,8 @@ def verdict_on(
     own += (constants.UNRESOLVED_DELAY * found.voxel) ** 2 * len(waves)
     noise = smooth @ smooth.T + own * blur.reading @ blur.reading.T
     noise += np.mean((found.focus_draws @ blur.focus.T) ** 2) * np.eye(3)
+    moved = blur.focus @ found.errors
+    noise += np.outer(moved, moved) / (2 * max(gain, 0) + 1)
     focus = blur.focus @ (np.array(mended) + found.errors)
     faults = weighed(usual_faults(stated, trust), blur.focus, focus, noise)
     proven = faults[NONE].chance < _REFUTED

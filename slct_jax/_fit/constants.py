@@ -1,17 +1,17 @@
 """The fit's tuned constants. `python -m tests.ablate_refinement` shows what each is worth.
 
-Energies are in nats, and lengths in voxels. The stages have their own table.
+Energies are in nats, and lengths in voxels. A quad's evidence is the chi-squared by which its light
+shows in the photons. The stages have their own table.
 """
 
 # The surface's prior.
-SHAPE = 6.0  # The shape operator's weight, until the surface is fine enough to show its own.
-KNEE = 0.1  # Below this curvature its norm is a square, which lets smooth surfaces curve.
-SHAPE_EVIDENCE = 0.8  # Later the weight is this over the typical curvature,
-FLATTEST = 0.02  # which is never taken to be under this.
-TWIST = 0.5  # The weight of a quad's own twist, over that of the shape operator.
-AREA = 0.1  # The price of a square voxel, which melts what no photon asks for.
-ALBEDO = 8.0  # The first weight of the albedo's total variation.
-ALBEDO_KNEE = 0.05  # The knee of that norm, as a share of the usual albedo.
+SHAPE = 8.0  # The shape operator's first weight, and on a plate its least.
+SHAPE_EVIDENCE = 0.8  # Later that weight is this over the typical curvature.
+EDGE = 4.0  # A sharp edge costs about this many times the root of a quad's evidence.
+AREA = 0.12  # A plate's square voxel costs this share of that evidence,
+DEAREST = 0.3  # but no more than this.
+TINT = 8.0  # A solid's square voxel is free, but would cost so many times that if it were black.
+ALBEDO = 15.0  # The first weight of the albedo's total variation.
 ALBEDO_EVIDENCE = 3.5  # Later that prior costs so many nats for each number that the data fix.
 
 # The likelihood.
@@ -19,24 +19,28 @@ LEAST_PHOTONS = 0.02  # This is added to every bin and to its mean, so that neit
 FINEST_BLUR = 0.7  # In bins. It hides the ripple that a list of points leaves in a smooth echo.
 
 # A step.
-CONJUGATE_STEPS = 12  # So many conjugate gradients solve it,
+CONJUGATE_STEPS = 18  # So many conjugate gradients solve it,
 MOMENTUM = 0.9  # beginning at this share of the last step.
 SOFTER = 0.6  # The squares that stand in for the prior's norms overstate their curvature.
 DAMPING = 0.005  # Marquardt's share of the diagonal,
 FLOOR = 0.2  # and Levenberg's nats, which hold a vertex that no photon shows.
-LONGEST = 0.8  # A vertex that slid farther than a voxel could cross its neighbours.
-SETTLED = 0.001  # A stage ends once a step gains under this share of the surface's prior.
 
-# New surface, and the result.
+# Going on, and choosing between rivals.
+PROGRESS = 0.4  # A fine round must lower the score by this share of its chance variation.
+SETTLED = 0.001  # The last stage ends once a step gains under this share of the prior.
+DOUBT = 0.2  # The bolder rival must win by this share of the misfit that it leaves beyond noise.
+QUADS_PER_NUMBER = 30.0  # A mesh is made finer only up to so many for each number that is fixed.
+
+# The starts, and new surface.
+SOLID_THICKNESS = 4.0
+PLATE_THICKNESS = 2.0
+THINNEST = 1.5  # A thinner part would fall between the voxels.
 SEED_DEVIATIONS = 5.0  # Noise alone does not back-project to this many standard deviations.
-FAINTEST = 0.03  # A surface with less of the usual albedo is not reported.
-SAMPLES = 2  # So many surfaces are drawn from the posterior, for the error bars.
+SEED_RADIUS = 2.5  # Seeds on one object then touch, and grow into one.
+SEED_TINT = -1.0  # What the linear method missed is probably darker, by this much in the logarithm.
+
+# The result.
+FAINTEST = 0.015  # A surface with less of the usual albedo is not reported,
+SPECK = 8.0  # nor a piece that shows fewer square voxels to the wall.
 UNRESOLVED = 0.5  # A surface that turns by a radian within a voxel is unsure by this share of it.
-CREASE = 0.2  # Normals that differ by more radians are not blended.
-ALEARN = 3
-GAIN = -1.0
-SOLID = 9.0
-PLATE = 2.0
-SOLID_AREA = 0.0
-THINNEST = 1.5
 UNRESOLVED_DELAY = 0.04  # The shape's errors pass for delays of this share of a voxel.

@@ -12,8 +12,9 @@ from slct_jax._fit.equations import Equations
 from slct_jax._fit.instrument import SHARED, TERMS
 from slct_jax._fit.linear_model import linear_model
 from slct_jax._fit.prior import Skin, Stiffness, Strengths
-from slct_jax._fit.stages import STRAY, Stage
+from slct_jax._fit.stages import MOVE, WEIGH, Stage
 from slct_jax._fit.transport import Arrivals
+from slct_jax._mesh.voxels import FARTHEST
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.loops import chosen, for_all
 
@@ -63,7 +64,7 @@ def descended(
     known = model.diagonal
     spreads = evidence.field_spreads(own.spreads, unknowns.terms, pull.terms, known.terms, changing)
     strengths = jax.tree.map(jnp.multiply, own.strengths, factors)
-    energy = energy._replace(balance=Balance(strengths, spreads, own.blur))
+    energy = energy._replace(balance=own._replace(strengths=strengths, spreads=spreads))
 
     prior, slope = jax.value_and_grad(energy.prior)(unknowns)
     force, before = jax.tree.map(jnp.subtract, pull, slope), counts.deviance(model.mean) + prior
@@ -71,7 +72,7 @@ def descended(
         value, way = unknowns.terms[name], force.terms[name]
         free[name] &= ~jnp.any((value <= term.low) & (way < 0) | (value >= term.high) & (way > 0))
     longest = {k: term.spread if k in SHARED else 1.0 for k, term in TERMS.items()}
-    floors = Skin(constants.FLOOR + 1e4 * (1 - stage.moves), 4 * constants.FLOOR)
+    floors = Skin(constants.FLOOR + 1e4 * ~stage.does(MOVE), 4 * constants.FLOOR)
     floor = Unknowns(floors, {name: 1 / most**2 for name, most in longest.items()})
     held = jax.tree.map(lambda a, b: damping * (constants.DAMPING * a + b), known, floor)
     stiffness = Stiffness.of(energy.chart.mesh, unknowns.skin, strengths)
@@ -88,18 +89,17 @@ def descended(
         return chosen(k == 0, (new, found[1]), (found[0], new))
 
     change, answer = jax.lax.fori_loop(0, for_all(1 + testing), solve, (none, none))
-    most = Unknowns(Skin(constants.LONGEST, 1.0), longest)
+    most = Unknowns(Skin(0.8 * FARTHEST, 1.0), longest)
     change = jax.tree.map(lambda value, most: jnp.clip(value, -most, most), change, most)
     tries, new, arrivals, after = _searched(energy, unknowns, change, model.arrivals, before)
 
-    fixed, strengths = evidence.fixed_numbers(noise, answer), own.strengths
-    wanted = evidence.for_albedo(strengths, stiffness.rough, known.skin, fixed[1])
-    strengths = chosen(learning & testing & (stage.frees >= constants.ALEARN), wanted, strengths)
-    wanted = evidence.for_shape(strengths, stiffness.rough, known.skin)
-    strengths = chosen(learning & (stage.frees > STRAY) & (stage.moves > 0), wanted, strengths)
+    fixed, rough = evidence.fixed_numbers(noise, answer), stiffness.rough
+    strengths = chosen(stage.does(WEIGH), evidence.for_shape(own, rough, known.skin), own.strengths)
+    wanted = evidence.for_albedo(strengths, rough, known.skin, fixed[1])
+    strengths = chosen(stage.does(WEIGH) & testing, wanted, strengths)
     return Step(
         *chosen(after < before, (new, arrivals), (unknowns, model.arrivals)),
-        balance=Balance(strengths, spreads, own.blur),
+        balance=own._replace(strengths=strengths, spreads=spreads),
         damping=jnp.where(tries == 1, jnp.maximum(damping / 1.5, 0.3), damping * 3),
         energy=jnp.fmin(before, after),
         settled=~(before - after > constants.SETTLED * prior),
@@ -114,6 +114,7 @@ def _searched(
 
     def tried(last: tuple[Array, ...]) -> tuple[Array, Unknowns, Arrivals, Scalar]:
         skin, terms = jax.tree.map(lambda a, b: a + b / 3 ** last[0], unknowns, change)
+        skin = skin._replace(offset=jnp.clip(skin.offset, -FARTHEST, FARTHEST))
         new = Unknowns(
             skin, {k: jnp.clip(v, TERMS[k].low, TERMS[k].high) for k, v in terms.items()}
         )

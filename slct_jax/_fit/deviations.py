@@ -22,6 +22,7 @@ from slct_jax._fit.stages import STAGES, stage
 from slct_jax._numerics.arrays import signs_like
 from slct_jax._numerics.proximal import safe_divide
 
+_DRAWS = 2  # So few suffice, since neighbouring vertices pool theirs.
 _REACH = 4.0  # A face that neither photons nor neighbours hold is unsure by so many voxels.
 
 
@@ -41,7 +42,7 @@ class Deviations(NamedTuple):
 
 def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
     """Neighbouring vertices pool their draws."""
-    mesh, (strengths, spreads, _) = energy.chart.mesh, energy.balance
+    mesh, (strengths, spreads, *_) = energy.chart.mesh, energy.balance
     free = instrument.free_terms(energy.task.stated, unknowns.terms, stage(len(STAGES)))
     stiffness, wide = Stiffness.of(mesh, unknowns.skin, strengths), _REACH**-2
     damping = Unknowns(Skin(wide, 1.0), dict.fromkeys(spreads, 0.0))
@@ -56,7 +57,7 @@ def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
         force = jax.tree.map(jnp.add, equations.photon_noise(photons, 0.0), prior)
         return equations.solved(force, 2 * constants.CONJUGATE_STEPS)
 
-    errors = jax.lax.map(draw, jax.random.split(jax.random.key(0), constants.SAMPLES))
+    errors = jax.lax.map(draw, jax.random.split(jax.random.key(0), _DRAWS))
     variance = jnp.mean(errors.skin.offset**2, axis=0)
     # A voxel cannot follow what bends within it.
     variance += stiffness.rough.squares[0] * constants.UNRESOLVED**2

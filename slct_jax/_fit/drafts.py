@@ -23,7 +23,6 @@ from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree
 
 _SPARE = 7  # A frame leaves so many voxels on either side of the surface, for it to grow into.
-_SEED = 1.5  # The radius of a new ball in voxels. A smaller one would fall between them.
 
 
 @pytree
@@ -58,6 +57,18 @@ def from_maps(
     behind = thickness / jnp.maximum(-maps.normal[..., 2], 0.4)
     distance = solid_behind(frame, x, y, maps.depth, behind)
     return Draft(frame, distance, jnp.float32(0), 0 * distance, 0 * distance)
+
+
+def widened(draft: Draft) -> Draft:
+    """With a voxel more around each broad part, two voxels back, where a solid's flanks begin.
+
+    Thin parts stay as they are, or the gaps between them would close.
+    """
+    distance = shape = draft.distance.reshape((SIDE,) * 3)
+    for extreme in (jnp.max, jnp.min, jnp.min):
+        beside = [jnp.roll(shape, k, axis) for k in (-1, 1) for axis in (0, 1)]
+        shape = extreme(jnp.stack([shape, *beside]), axis=0)
+    return draft._replace(distance=voxels.closed(jnp.minimum(distance, jnp.roll(shape, 2, 2))))
 
 
 def pressed(distance: voxels.Distance, chart: Chart, skin: Skin) -> Draft:
@@ -97,9 +108,14 @@ def reframed(
     distance, tint = voxels.resampled(jnp.stack([draft.distance, draft.tint]), old, frame)
     squares = (np.arange(SIDE, dtype=np.float32) - frame.voxels(seeds)[..., None]) ** 2
     x, y = squares[0] + jnp.where(sown, 0, SIDE**2)[:, None], squares[1]
-    z = (np.arange(SIDE, dtype=np.float32) - frame.voxels(seeds)[2, :, None] - _SEED) ** 2
+    z = (
+        np.arange(SIDE, dtype=np.float32) - frame.voxels(seeds)[2, :, None] - constants.SEED_RADIUS
+    ) ** 2
     nearest = jnp.min(x[:, :, None, None] + y[:, None, :, None] + z[:, None, None], axis=0)
-    distance = jnp.minimum(distance / factor, jnp.sqrt(nearest).ravel() - _SEED)
+    tint = jnp.where(
+        nearest.ravel() < (constants.SEED_RADIUS + voxels.FAR) ** 2, constants.SEED_TINT, tint
+    )
+    distance = jnp.minimum(distance / factor, jnp.sqrt(nearest).ravel() - constants.SEED_RADIUS)
     return Draft(frame, distance, draft.level + 2 * jnp.log(factor), tint, 0 * tint)
 
 

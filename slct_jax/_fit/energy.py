@@ -54,11 +54,13 @@ class Balance(NamedTuple):
         strengths: of the surface's prior.
         spreads: the standard deviation of each of the rig's terms, before any photon is counted.
         blur: by which the counts and their mean are smoothed, in bins.
+        is_plate: whether the surface began as one.
     """
 
     strengths: Strengths
     spreads: Terms
     blur: Real
+    is_plate: Bool[Array, ""]
 
 
 class Counts(NamedTuple):

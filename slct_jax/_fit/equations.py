@@ -67,5 +67,6 @@ class Equations(NamedTuple):
     def photon_noise(self, key: Array, blur: Real) -> Unknowns:
         """The force of random photon noise, smoothed by this blur."""
         noise = jax.random.rademacher(key, self.model.mean.shape, np.float32)
+        noise = noise[self.energy.task.scan.rank]
         weight = self.energy.counts.measured * jax.lax.rsqrt(self.model.mean)
         return self.model.adjoint(weight * instrument.smoothed(noise, blur))

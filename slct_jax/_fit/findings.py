@@ -77,8 +77,9 @@ def findings_of(task: Setting, weights: Params, course: Course) -> Findings:
     )
     echo, start, rest = _lights(energy, shown, course.voxels)
     mean = jnp.maximum(echo + rest, 0) + constants.LEAST_PHOTONS
-    # What is fitted to these photons misfits others by a nat more for each number that they fix.
-    ratio = (energy.counts.deviance(mean) + best.fixed.sum()) / _start_misfit(energy, start, rest)
+    # The start was fitted to these photons too, with at least as many numbers.
+    fixed = best.fixed.sum()
+    ratio = (energy.counts.deviance(mean) + fixed) / (_start_misfit(energy, start, rest) + fixed)
     points, shared = _rig_fields(task, terms)
     fit, seconds = _fit(energy, mean, rest), 1 / LIGHT_SPEED
     settings = {

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from slct_jax._fit.scan import BINS, WAVES, Scan
-from slct_jax._fit.stages import DETECTOR, LIGHT, NOTHING, STRAY, Stage
+from slct_jax._fit.stages import DETECTOR, FOCUS, GLOSS, MOVE, STRAY, Stage
 from slct_jax._fit.transport import Arrivals, Optics
 from slct_jax._mesh.voxels import Frame
 from slct_jax._model.surface import USUAL_ROUGHNESS
@@ -29,10 +29,10 @@ _USUAL_SPOT = 0.003  # The standard deviation of a focused spot on the wall, in 
 
 
 class Term(NamedTuple):
-    """Its deviation among real rigs, from which stage on it is free, its shape, and its range."""
+    """Its deviation among real rigs, the stages' job that fits it, its shape, and its range."""
 
     spread: float
-    freed: int
+    job: int
     shape: tuple[int, ...] = ()
     low: float = -np.inf
     high: float = np.inf
@@ -40,24 +40,25 @@ class Term(NamedTuple):
 
 # All points share these. Widths and the tail's shares are logarithms.
 SHARED = {
-    "gloss": Term(0.3, LIGHT, low=0, high=1),
-    "roughness": Term(0.5, LIGHT, low=-1.2, high=0.7),
+    "gloss": Term(0.3, GLOSS, low=0, high=1),
+    "roughness": Term(0.5, GLOSS, low=-1.2, high=0.7),
     "falloff": Term(0.5, DETECTOR, low=0, high=2),
     "wall_cosine": Term(0.3, DETECTOR),
-    "focus": Term(1, NOTHING, (3,)),
+    "focus": Term(1, FOCUS, (3,)),
     "jitter": Term(0.3, DETECTOR, low=-0.7, high=2),
     "spot": Term(0.7, DETECTOR),
     "tail": Term(1, DETECTOR, (TAIL_KNOTS,)),
     "tail_level": Term(2, DETECTOR),
 }
 OPTICAL = ("gloss", "roughness", "falloff", "wall_cosine", "focus")  # They act before the detector.
-# Each point has its own delay in metres of path, and logarithms of its gain and background. Each is
-# the sum of a part that is smooth over the wall and one that is not. Their spreads are estimated,
-# from these least ones on.
+# Each point has its own delay in metres of path, and logarithms of its gain, its background and
+# its light from the room. Each is the sum of a part that is smooth over the wall and one that is
+# not. Their spreads are estimated, from these least ones on.
 FIELDS = {
     "delay": Term(1e-4, DETECTOR, (1,)),
     "gain": Term(0.004, DETECTOR, (1,)),
     "background": Term(0.02, STRAY, (STRAY_KNOTS,)),
+    "room": Term(0.02, STRAY, (STRAY_KNOTS,)),
 }
 TERMS = SHARED | {f"{part}_{k}": v for k, v in FIELDS.items() for part in ("smooth", "point")}
 
@@ -93,7 +94,8 @@ class Stated(NamedTuple):
         response: any tail that was measured.
         tails: the shapes of the tail that is fitted.
         slant: for each point, the variance in bins that a square metre of spot adds.
-        delay_waves: the scan's waves, less what a move or a change of focus would explain.
+        delay_waves: the scan's waves, less what a move or a change of focus would explain; and
+            last the three patterns of that focus.
         effects: of the focus.
         falloff: as in `Surface`.
         distance: the usual one from the wall to the objects, in metres.
@@ -116,6 +118,7 @@ def no_terms(points: int) -> Terms:
     shapes = {name: term.shape for name, term in SHARED.items()}
     for name, term in FIELDS.items():
         shapes |= {f"smooth_{name}": (len(WAVES), *term.shape), f"point_{name}": (points, 1)}
+    shapes["smooth_delay"] = (len(WAVES) + 3, 1)
     return {name: jnp.zeros(shape, np.float32) for name, shape in shapes.items()}
 
 
@@ -124,10 +127,10 @@ def free_terms(stated: Stated, terms: Terms, stage: Stage) -> dict[str, Bool[Arr
     matte = jnp.asarray(stated.falloff) > 3
     able = {"gloss": matte, "roughness": terms["gloss"] > 0, "falloff": ~matte}
     able |= dict.fromkeys(("smooth_delay", "point_delay"), ~stated.timed)
-    able["focus"] = stated.effects.errors.any() & (stage.focuses > 0)
-    return {
-        k: jnp.asarray(stage.frees >= term.freed) & able.get(k, True) for k, term in TERMS.items()
-    }
+    free = {name: stage.does(term.job) & able.get(name, True) for name, term in TERMS.items()}
+    # A focus that was once found wrong stays free, unless a shape that is held would bend it.
+    free["focus"] |= terms["focus"].any() & stage.does(MOVE)
+    return free
 
 
 def tail_shapes(jitter: float) -> Float[np.ndarray, "knot late"]:
@@ -159,8 +162,8 @@ def true_frame(stated: Stated, terms: Terms, seeming: Frame) -> Frame:
 
 def waves_of(scan: Scan, stated: Stated) -> dict[str, Float[Array, "point wave"]]:
     """Each field's smooth shapes. An even gain is left to the albedo."""
-    waves = {"delay": stated.delay_waves, "gain": scan.waves * WAVES.any(axis=1)}
-    return {name: waves.get(name, scan.waves) * WEAKER for name in FIELDS}
+    waves = {"delay": stated.delay_waves, "gain": scan.waves * WEAKER * WAVES.any(axis=1)}
+    return {name: waves.get(name, scan.waves * WEAKER) for name in FIELDS}
 
 
 def point_values(scan: Scan, stated: Stated, terms: Terms) -> PointValues:
@@ -211,8 +214,8 @@ def detected(
     variance = variance - 1 / 12 + spot_of(terms) ** 2 * stated.slant[:, None]
     phase = (peak - own["delay"] / scan.step) * _ANGLE
     spectrum = jnp.exp(-variance * _ANGLE**2 / 2) * jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
-    stray = jnp.exp(matmul(own["background"], HATS))
-    light = jnp.fft.rfft(arrivals + scan.room * stray, PADDED) * spectrum
+    stray, room = (jnp.exp(matmul(own[name], HATS)) for name in ("background", "room"))
+    light = jnp.fft.rfft(arrivals + scan.room * room, PADDED) * spectrum
     light = jnp.fft.irfft(light * (tail * _smoothing(blur)))[:, :BINS]
     return light * scan.members[:, None] * jnp.exp(own["gain"]), scan.background * stray
 

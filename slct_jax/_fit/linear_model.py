@@ -108,7 +108,8 @@ def _field_diagonal(
     known = {
         "delay": jnp.sum(weight * (jnp.gradient(echo, axis=1) / scan.step) ** 2, 1, keepdims=True),
         "gain": jnp.sum(weight * echo**2, axis=1, keepdims=True),
-        "background": matmul(weight * (background + room) ** 2, HATS.T),
+        "background": matmul(weight * background**2, HATS.T),
+        "room": matmul(weight * room**2, HATS.T),
     }
     waves = instrument.waves_of(scan, stated)
     smooth = {f"smooth_{name}": matmul(waves[name].T ** 2, known[name]) for name in known}

@@ -5,8 +5,11 @@ along the surface. So |S|^2 is four times the variance of the normals of the qua
 The albedo's slope is taken in the same way, from its root over the usual one. With the soft norm
 r(v) = sqrt(v^2 + knee^2) - knee,
 
-    energy = integral of  shape r(|S|) + albedo r(|grad 2 sqrt(albedo)|) + area
+    energy = integral of  edge log(1 + shape r(|S|) / edge) + albedo r(|grad 2 sqrt(albedo)|)
+                          + tint (sqrt(albedo) - 1)^2 + area
 
+The first term is the paper's where the surface curves gently, and levels off at a crease or a rim.
+The third keeps stray light from passing for a large dark surface, or for a small bright one.
 The norms are integrated over the mesh as it was drawn. Over the moving one, a thin part could
 lower them by shrinking.
 """
@@ -18,11 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._fit import constants
 from slct_jax._mesh.quads import Corners, Mesh, areas, dot, size
 from slct_jax._numerics.arrays import Real, Scalar
 from slct_jax._numerics.pytrees import pytree
 
+FLATTEST = 0.02  # The voxels' own ripple shows as about this curvature on a plane.
+_ALBEDO_KNEE = 0.05  # A camera's picture would show no smaller change of the albedo.
 _TWIST = np.array([1, -1, 1, -1], np.float32)[:, None]
 
 
@@ -39,9 +43,16 @@ class Strengths(NamedTuple):
     """The weights in the energy above, and the knee of the shape operator's norm."""
 
     shape: Real
-    albedo: Real
-    area: Real
     knee: Real
+    edge: Real
+    albedo: Real
+    tint: Real
+    area: Real
+
+    @property
+    def twist(self) -> Real:
+        """The weight of a quad's own twist: about the first term's slope at a right angle."""
+        return self.shape * self.edge / (self.shape + self.edge + 1e-9) / 2
 
 
 class Roughness(NamedTuple):
@@ -74,7 +85,7 @@ class Roughness(NamedTuple):
         around = mesh.around(area)
         means = mesh.around(area * rows) / (around + 1e-9)
         variances = jnp.stack([means[4] - dot(means, means), means[5] - means[3] ** 2])
-        knees = jnp.stack([knee, constants.ALBEDO_KNEE])[:, None]
+        knees = jnp.stack([knee, _ALBEDO_KNEE])[:, None]
         return Roughness(corners, area, values, around, 4 * jnp.maximum(variances, 0), knees)
 
     @property
@@ -91,10 +102,13 @@ class Roughness(NamedTuple):
 def surface_energy(mesh: Mesh, skin: Skin, strengths: Strengths) -> Scalar:
     """The energy above. A quad's normal cannot show that it is twisted, so that is added."""
     rough = Roughness.of(mesh, skin, strengths.knee)
-    bends, stripes = rough.norms.sum(axis=1)
-    bends += constants.TWIST / 2 * jnp.sum(dot(rough.values, _total(rough.corners * _TWIST)) ** 2)
-    area = jnp.sum(size(areas(rough.corners)) * mesh.live)
-    return strengths.shape * bends + strengths.albedo * stripes + strengths.area * area
+    edge, bent = strengths.edge + 1e-9, strengths.shape * (rough.slopes - rough.knees)[0]
+    bends = jnp.sum(rough.around / 4 * edge * jnp.log1p(bent / edge))
+    twists = jnp.sum(dot(rough.values, _total(rough.corners * _TWIST)) ** 2) / 2
+    area, stripes = jnp.sum(size(areas(rough.corners)) * mesh.live), rough.norms[1].sum()
+    tints = jnp.sum(rough.area * (rough.values[3] / 2 - 1) ** 2)
+    albedo = strengths.albedo * stripes + strengths.tint * tints
+    return bends + strengths.twist * twists + albedo + strengths.area * area
 
 
 class Stiffness(NamedTuple):
@@ -104,7 +118,7 @@ class Stiffness(NamedTuple):
         mesh: that it is for.
         rough: as it was measured.
         firm: the weight of each value's variance at each vertex.
-        held: the sum of those at each quad, times its area.
+        held: the sum of those at each quad and of its tint's, times its area.
         turns: how each quad's normal changes as each of its corners slides.
         twists: how its twist does, times the root of that weight.
     """
@@ -127,10 +141,11 @@ class Stiffness(NamedTuple):
             change -= rough.values[:3] * dot(rough.values, change)
             return change / size(areas(rough.corners))
 
-        firm = (jnp.stack(strengths[:2])[:, None] / rough.slopes)[np.array([0, 0, 0, 1])]
-        twists = dot(rough.values[:3, None], ways) * _TWIST
-        twists *= jnp.sqrt(strengths.shape * constants.TWIST)
-        held = rough.area * _total(mesh.at_corners(firm))
+        edge, bent = strengths.edge + 1e-9, strengths.shape * (rough.slopes - rough.knees)[0]
+        bending = strengths.shape / (1 + bent / edge) / rough.slopes[0]
+        firm = jnp.stack([bending, bending, bending, strengths.albedo / rough.slopes[1]])
+        twists = dot(rough.values[:3, None], ways) * _TWIST * jnp.sqrt(strengths.twist)
+        held = rough.area * _total(mesh.at_corners(firm)).at[3].add(strengths.tint / 2)
         return Stiffness(mesh, rough, firm, held, [turn(corner) for corner in range(4)], twists)
 
     def product(self, change: Skin) -> Skin:

@@ -35,6 +35,8 @@ class Scan(NamedTuple):
         room: the light that arrives from the room's planes.
         viewpoints: from which shadows are cast.
         sight: the weights that interpolate those to the laser's points, and to the sensor's.
+        rank: of each point by its photons. Random numbers follow this, and not the list's order,
+            so that a mirrored scan gives the mirrored result.
         waves: cosines over the scanned wall, as listed in `WAVES`.
     """
 
@@ -49,6 +51,7 @@ class Scan(NamedTuple):
     room: Float[Array, "point bin"]
     viewpoints: Float[Array, "view 3"]
     sight: Float[Array, "2 point view"]
+    rank: Int[Array, " point"]
     waves: Float[Array, "point wave"]
 
 
@@ -167,6 +170,8 @@ def make_scan(pooling: Pooling, histograms: Histograms) -> Scan:
     later = np.float32(lag.clip(0) * np.exp(-2 * np.abs(lag)))
     glow = (counts - background * measured) @ later / later[0].sum()
     background += _GLOW * np.maximum(glow, counts.mean(axis=1, keepdims=True) / 10)
+    moments = np.sum(histograms.counts * histograms.ranges, axis=1)
+    light = np.bincount(pooling.pool + 1, moments)[1:]
     viewpoints, sight = _viewpoints(pooling.ends)
     filling = min(length for length in LENGTHS if length >= count) - count
 
@@ -186,6 +191,7 @@ def make_scan(pooling: Pooling, histograms: Histograms) -> Scan:
         room=filled(np.zeros(measured.shape)),
         viewpoints=np.float32(viewpoints),
         sight=np.stack([filled(each) for each in sight]),
+        rank=np.argsort(np.argsort(-filled(light), kind="stable")).astype(np.int32),
         waves=filled(waves_over(pooling.ends)),
     )
 

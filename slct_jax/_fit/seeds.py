@@ -28,11 +28,13 @@ def find_seeds(
     axes = [jnp.linspace(*ends, count) for ends, count in zip(task.bounds, _CELLS, strict=True)]
     cell = jnp.max(jnp.stack([axis[1] - axis[0] for axis in axes]))
     gap = clearance(task.planes, axes[0][:, None, None], axes[1][:, None], axes[2])
-    score = back_projected(task.scan, residual, *axes, cell) * (gap > 2 * cell)
+    score = back_projected(task.scan, residual, *axes, cell)
     peak = score
     for window in 1 + 2 * _APART * np.eye(3, dtype=int):
         peak = jax.lax.reduce_window(peak, -np.inf, jax.lax.max, tuple(window), (1, 1, 1), "SAME")
-    score, index = largest(jnp.where(score == peak, score.clip(0), 0).ravel(), _PEAKS)
+    # A peak on a plane is that plane's error, and so are its flanks.
+    score = jnp.where((score == peak) & (gap > 2 * cell), score.clip(0), 0)
+    score, index = largest(score.ravel(), _PEAKS)
     places = jnp.stack([a[k] for a, k in zip(axes, jnp.unravel_index(index, _CELLS), strict=True)])
     way = places[..., None] - chart.frame.metres(centres(chart.mesh.placed(0.0)))[:, None]
     apart = jnp.min(dot(way, way), axis=1, where=chart.mesh.live, initial=np.inf)

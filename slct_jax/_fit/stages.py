@@ -1,62 +1,70 @@
-"""The order of the fit. Two rival starts each go from coarse to fine, and the better goes on."""
+"""The order of the fit. Rival explanations each go from coarse to fine, and the better goes on."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 STEPS = 3  # A round is so many steps, and then one test of the evidence.
-SOLID, PLATE, LAST, BEST = range(4)  # What a stage begins with.
-NOTHING, STRAY, DETECTOR, LIGHT = range(4)  # Up to which of the rig's terms are free.
+# A stage begins with the linear result as a thick solid or as a thin plate, with the last stage's
+# candidate, or with the better of that and its rival.
+SOLID, PLATE, LAST, BEST = range(4)
+# What a stage does beside fitting the albedo: it moves the surface; seeks missing surface; fits the
+# stray light, the gloss, the detector or the focus; and sets the prior's weights from the evidence.
+MOVE, SEEK, STRAY, GLOSS, DETECTOR, FOCUS, WEIGH = (2**k for k in range(7))
+_COARSE = MOVE | STRAY | GLOSS
+_USUAL = _COARSE | DETECTOR | WEIGH
 
 
 class Stage(NamedTuple):
     """One row of the table.
 
     Attributes:
-        begins: with the linear result as a thick solid or a thin plate, or with an earlier stage.
+        begins: with what.
         quads: about so many are lit, which sets the size of a voxel; 0 keeps that.
-        blur: of the histograms, in voxels.
+        blur: of the histograms, in voxels. With none, a round that gains nothing is undone.
         rounds: the most that it may take.
-        frees: which of the rig's terms are fitted.
-        moves: False if the surface keeps its shape.
-        sows: whether it begins by seeking surface that is still missing.
-        redraws: False if the mesh, the shadows and the weights are kept, and so is the energy.
-        focuses: whether time zero and the wall are fitted.
+        redraws: before so many of a round's steps, the mesh and its shadows are drawn anew. With
+            none, every step has the very same energy.
+        jobs: what it does.
     """
 
     begins: Any
     quads: Any
     blur: Any
     rounds: Any
-    frees: Any
-    moves: Any = True
-    sows: Any = False
-    redraws: Any = True
-    focuses: Any = True
+    redraws: Any
+    jobs: Any
+
+    def does(self, job: int) -> Bool[Array, ""]:
+        """Whether this is among its jobs."""
+        return jnp.asarray(self.jobs & job > 0)
 
 
 STAGES = (
-    Stage(SOLID, 160, 0.6, 2, STRAY),
-    Stage(LAST, 0, 0.6, 3, STRAY, sows=True),
-    Stage(LAST, 640, 0.4, 1, LIGHT),
-    Stage(LAST, 2400, 0.0, 2, LIGHT),
-    Stage(PLATE, 800, 0.4, 1, DETECTOR, moves=False, focuses=False),
-    Stage(LAST, 0, 0.4, 2, LIGHT),
-    Stage(LAST, 2400, 0.0, 2, LIGHT),
-    Stage(BEST, 3200, 0.0, 2, LIGHT),
-    Stage(BEST, 0, 0.0, 2, LIGHT),
-    Stage(BEST, 0, 0.0, 3, LIGHT, redraws=False),
+    # Is the rig far out of focus?
+    Stage(SOLID, 160, 0.6, 2, STEPS, _COARSE | FOCUS),
+    Stage(SOLID, 160, 0.6, 2, STEPS, _COARSE),
+    # Are the objects solids,
+    Stage(BEST, 0, 0.6, 3, STEPS, _COARSE | SEEK),
+    Stage(LAST, 2400, 0.4, 3, STEPS, _USUAL),
+    Stage(LAST, 4000, 0.0, 2, 1, _USUAL),
+    # or plates?
+    Stage(PLATE, 800, 0.4, 1, STEPS, STRAY | DETECTOR),
+    Stage(LAST, 0, 0.4, 2, STEPS, _USUAL),
+    Stage(LAST, 0, 0.0, 2, 1, _USUAL),
+    # Is the rig slightly out of focus?
+    Stage(BEST, 0, 0.0, 2, 1, _USUAL | FOCUS),
+    # The finish.
+    Stage(BEST, 4000, 0.0, 4, 1, _USUAL),
+    Stage(BEST, 0, 0.0, 2, 0, _USUAL & ~WEIGH),
 )
-RIVALRY = 7  # After so many stages, both rivals have been fitted,
-FOCUSED = 8  # and after so many, the winner has shown whether the rig is in focus.
-ROUNDS = 20  # All stages end within so many.
+ROUNDS = sum(row.rounds for row in STAGES)
+GLANCED, RIVALRY, FOCUSED = 3, 8, 9  # After so many stages, each question has its answer.
+ROOM_STAGES = (2, 4)  # Before these, a room is fitted again around the objects.
 
 
 def stage(number: Int[Array, ""] | int) -> Stage:
     """That row, or beyond the table its last."""
     number = jnp.minimum(number, len(STAGES) - 1)
-    columns = jax.tree.map(lambda *values: jnp.stack([np.float32(1) * v for v in values]), *STAGES)
-    return Stage(*(column[number] for column in columns))
+    return Stage(*(jnp.array(column)[number] for column in zip(*STAGES, strict=True)))

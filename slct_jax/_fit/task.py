@@ -15,7 +15,7 @@ from slct_jax._capture.misalignment import Misalignment
 from slct_jax._capture.options import Options
 from slct_jax._capture.response import trailing
 from slct_jax._fit.focus import defocus, magnification
-from slct_jax._fit.instrument import TAIL_BINS, Effects, Stated, tail_shapes
+from slct_jax._fit.instrument import TAIL_BINS, WEAKER, Effects, Stated, tail_shapes
 from slct_jax._fit.scan import BINS, Pooling, Scan, make_scan, pooling_for
 from slct_jax._fit.transport import LIT, jacobian_bytes, monomials
 from slct_jax._model.planes import Planes
@@ -95,7 +95,7 @@ def make_task(
     jitter = 2 * (options.jitter_seconds or 0) * SIGMA_PER_SECOND
     # A solid reaches beyond what a linear method shows of it, and a bin is a third of a fine voxel.
     margin, detail = 0.6 * extent + 3 * jitter, max(extent / 70, jitter)
-    pooling = pooling_for(capture, histograms, places[:: len(i) // 1024 + 1], margin, detail)
+    pooling = pooling_for(capture, histograms, places[:: len(i) // 4096 + 1], margin, detail)
     scan = make_scan(pooling, histograms)
     check_memory(jacobian_bytes(len(scan.first), LIT), 0, compiler=_COMPILER_BYTES)
     if scan.measured.sum(axis=1).max() < MIN_BINS:
@@ -182,8 +182,9 @@ def _stated(
     # If both ends are one spot, their two delays add before they are squared.
     confocal = np.abs(scan.laser - scan.sensor).max() < SAME_POINT
     slant = (ways[..., :2] ** 2).sum(axis=(0, 2)) * (1 + confocal)
-    trends, waves = defocus(_pooled(capture, pooling), target).trends, np.array(scan.waves)
-    waves[:count] -= trends.T @ (trends @ waves[:count])
+    blur, waves = defocus(_pooled(capture, pooling), target), scan.waves[:count] * WEAKER
+    lenslike = blur.patterns * np.linalg.norm(blur.reading @ waves, axis=1)
+    waves = np.hstack([waves - blur.trends.T @ (blur.trends @ waves), lenslike])
     shares = trailing(capture.response)
     late = np.arange(len(shares)) / pooling.factor
     # A blur far under a bin hardly changes the prediction, so the fit would be slow to widen it.
@@ -193,7 +194,7 @@ def _stated(
         response=np.maximum(1 - np.abs(np.c_[:TAIL_BINS] - late), 0) @ shares,
         tails=tail_shapes(jitter),
         slant=slant / scan.step**2,
-        delay_waves=waves,
+        delay_waves=np.pad(waves, [(0, len(scan.first) - count), (0, 0)]),
         effects=Effects(np.zeros((6, 3)), np.zeros((4, 6, 3)), *np.zeros((3, 3, 3))),
         falloff=FALLOFF[options.material],
         distance=target[2],

@@ -19,6 +19,7 @@ from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree
 
 PIXELS, LAYERS = 96, 2  # Those of the `Surface`, which closes in on the objects.
+_CREASE = 0.2  # Normals that differ by more radians are not blended.
 LEAST_FACING = 0.1  # A steeper face than this cosine has no depth to speak of.
 
 
@@ -60,6 +61,8 @@ class Shell(NamedTuple):
         area, lit = areas(corners), np.arange(QUADS) < chart.lit
         faintest = usual_log_albedo(chart, skin) + jnp.log(constants.FAINTEST)
         shown, front = lit & (skin.log_albedo > faintest), jnp.maximum(-area[2], 0) * lit
+        piece, least = mesh.pieces(), constants.SPECK * frame.spacing.mean() ** 2
+        shown &= jnp.zeros_like(front).at[piece].add(front)[piece] > least
         albedo = safe_divide(mesh.around(front * jnp.exp(skin.log_albedo)), mesh.around(front))
         return Shell(
             corners=corners * shown,
@@ -93,5 +96,5 @@ class Shell(NamedTuple):
 def _corner_normals(mesh: Mesh, area: Float[Array, "3 quad"]) -> Corners:
     """Those of the vertices, but beside a crease the quad's own."""
     own, smooth = unit(area)[:, None], mesh.at_corners(unit(mesh.around(area)))
-    share = jnp.exp((dot(own, smooth) - 1) / constants.CREASE**2)
+    share = jnp.exp((dot(own, smooth) - 1) / _CREASE**2)
     return own + share * (smooth - own)

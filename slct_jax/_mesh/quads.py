@@ -55,6 +55,19 @@ class Mesh(NamedTuple):
         """The quads' corners, once each vertex has slid so far outwards."""
         return self.at_corners(self.rest + offset * self.direction)
 
+    def pieces(self) -> Int[Array, " quad"]:
+        """For each quad, the first vertex of the closed surface that it belongs to."""
+
+        def spread(labels: tuple[Array, Array]) -> tuple[Array, Array]:
+            least = labels[0].at[self.corners].min(self.at_corners(labels[0]).min(axis=0))
+            return least[least], labels[0]
+
+        own = jnp.arange(self.rest.shape[1], dtype=jnp.int32)
+        labels = jax.lax.while_loop(
+            lambda both: jnp.any(both[0] != both[1]), spread, (own, own - 1)
+        )
+        return labels[0][self.corners[0]]
+
     def reordered(self, order: Int[Array, " quad"]) -> "Mesh":
         """The same surface, with its quads in this order."""
         own = jax.tree.map(lambda values: values[..., order], self[2:])

@@ -21,6 +21,7 @@ Distance: TypeAlias = Float[Array, " voxel"]
 
 SIDE = 80  # Voxels along each axis.
 QUADS = 8192  # The length of a mesh's lists.
+FARTHEST = 1.0  # A vertex that slid farther could cross its neighbours.
 FAR = 2.0  # The distance is kept up to this many voxels.
 _STRIDES = np.array([SIDE**2, SIDE, 1], np.int32)
 _CUBE = np.array(list(itertools.product((0, 1), repeat=3)), np.int32)

@@ -12,9 +12,10 @@ from slct_jax._base.options import make_options
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.geometry import SIGMA_PER_SECOND
 from slct_jax._capture.options import checked_options
+from slct_jax._methods.fit_run import Start
 from slct_jax._methods.fit_stage import maps_of
 from slct_jax._methods.linear import Plan
-from slct_jax._methods.refining import Start, linear_start, refined
+from slct_jax._methods.refining import linear_start, refined
 from slct_jax._photons.histograms import clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._results.maps import WALL, check_single
