@@ -117,11 +117,7 @@ def test_the_end_of_an_echo_that_fills_the_record_is_no_decay():
     assert (level + above < 1.1 * counts.mean(axis=0)).all()
 
 
-def test_a_decay_that_shows_only_after_an_echo_is_that_echos_end():
+def test_a_decay_that_shows_only_after_a_measured_echo_is_that_echos_end(data):
     """The wall's own tail hides the background before the echo, since it differs between points."""
-    random = np.random.default_rng(0)
-    wall = random.exponential(40, (256, 1)) * np.exp(-6 * TIME)
-    late = TIME - random.uniform(0.1, 0.3, (256, 1))
-    counts = random.poisson(20 + wall + 150 * (late > 0) * np.exp(-9 * np.abs(late)))
-    noise = random.normal(size=counts.shape) * np.sqrt(counts)
-    assert common_background(counts, noise, counts >= 0) is None
+    capture = slct_jax.subsample(slct_jax.load(data / "scenes/mannequin.hdf5"), 16)
+    assert not clean_histograms(capture, Options()).background.any()

@@ -14,6 +14,7 @@ from slct_jax._fit.focus import defocus, magnification
 from slct_jax._fit.instrument import WEAKER
 from slct_jax._fit.scan import waves_over
 
+_UNFINISHED = 0.15  # The shape follows a new focus slowly, so this share of it may be missed.
 _REFUTED = 0.01  # The stated rig is given up once it is less likely than this.
 
 
@@ -79,6 +80,7 @@ def verdict_on(
     moved = blur.focus @ found.errors
     noise += np.outer(moved, moved) / (2 * max(gain, 0) + 1)
     focus = blur.focus @ (np.array(mended) + found.errors)
+    noise += _UNFINISHED**2 * np.mean(focus**2) * np.eye(3)
     faults = weighed(usual_faults(stated, trust), blur.focus, focus, noise)
     proven = faults[NONE].chance < _REFUTED
     cause = max(faults, key=lambda name: faults[name].chance) if proven else NONE

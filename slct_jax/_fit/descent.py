@@ -1,6 +1,6 @@
 """One step of Levenberg and Marquardt's method, which is taken only if it lowers the energy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from slct_jax._fit.energy import Balance, Energy, Unknowns
 from slct_jax._fit.equations import Equations
 from slct_jax._fit.instrument import SHARED, TERMS
 from slct_jax._fit.linear_model import linear_model
-from slct_jax._fit.prior import Skin, Stiffness, Strengths
+from slct_jax._fit.prior import Stiffness, Strengths
 from slct_jax._fit.stages import MOVE, WEIGH, Stage
 from slct_jax._fit.transport import Arrivals
 from slct_jax._mesh.voxels import FARTHEST
@@ -72,8 +72,8 @@ def descended(
         value, way = unknowns.terms[name], force.terms[name]
         free[name] &= ~jnp.any((value <= term.low) & (way < 0) | (value >= term.high) & (way > 0))
     longest = {k: term.spread if k in SHARED else 1.0 for k, term in TERMS.items()}
-    floors = Skin(constants.FLOOR + 1e4 * ~stage.does(MOVE), 4 * constants.FLOOR)
-    floor = Unknowns(floors, {name: 1 / most**2 for name, most in longest.items()})
+    firm = constants.FLOOR + 1e4 * ~stage.does(MOVE)
+    floor = Unknowns.even(firm, 4 * constants.FLOOR, {k: v**-2 for k, v in longest.items()})
     held = jax.tree.map(lambda a, b: damping * (constants.DAMPING * a + b), known, floor)
     stiffness = Stiffness.of(energy.chart.mesh, unknowns.skin, strengths)
     equations = Equations(energy, model, stiffness, free, held)
@@ -89,7 +89,7 @@ def descended(
         return chosen(k == 0, (new, found[1]), (found[0], new))
 
     change, answer = jax.lax.fori_loop(0, for_all(1 + testing), solve, (none, none))
-    most = Unknowns(Skin(0.8 * FARTHEST, 1.0), longest)
+    most = Unknowns.even(0.8 * FARTHEST, 1.0, longest)
     change = jax.tree.map(lambda value, most: jnp.clip(value, -most, most), change, most)
     tries, new, arrivals, after = _searched(energy, unknowns, change, model.arrivals, before)
 
@@ -112,7 +112,7 @@ def _searched(
 ) -> tuple[Array, Unknowns, Arrivals, Scalar]:
     """The number of tries, and the last one's unknowns, light and energy."""
 
-    def tried(last: tuple[Array, ...]) -> tuple[Array, Unknowns, Arrivals, Scalar]:
+    def tried(last: tuple[Any, ...]) -> tuple[Array, Unknowns, Arrivals, Scalar]:
         skin, terms = jax.tree.map(lambda a, b: a + b / 3 ** last[0], unknowns, change)
         skin = skin._replace(offset=jnp.clip(skin.offset, -FARTHEST, FARTHEST))
         new = Unknowns(

@@ -17,7 +17,7 @@ from slct_jax._fit.energy import Energy, Unknowns
 from slct_jax._fit.equations import Equations
 from slct_jax._fit.instrument import Terms
 from slct_jax._fit.linear_model import linear_model
-from slct_jax._fit.prior import Skin, Stiffness
+from slct_jax._fit.prior import Stiffness
 from slct_jax._fit.stages import STAGES, stage
 from slct_jax._numerics.arrays import signs_like
 from slct_jax._numerics.proximal import safe_divide
@@ -45,7 +45,7 @@ def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
     mesh, (strengths, spreads, *_) = energy.chart.mesh, energy.balance
     free = instrument.free_terms(energy.task.stated, unknowns.terms, stage(len(STAGES)))
     stiffness, wide = Stiffness.of(mesh, unknowns.skin, strengths), _REACH**-2
-    damping = Unknowns(Skin(wide, 1.0), dict.fromkeys(spreads, 0.0))
+    damping = Unknowns.even(wide, 1.0, dict.fromkeys(spreads, 0.0))
     equations = Equations(energy, linear_model(energy, unknowns, free), stiffness, free, damping)
 
     def draw(key: Array) -> Unknowns:

@@ -3,7 +3,7 @@
 energy = -log likelihood + the surface's prior + the rig's prior
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,12 @@ class Unknowns(NamedTuple):
 
     skin: Skin
     terms: Terms
+
+    @staticmethod
+    def even(offset: Real, log_albedo: Real, terms: dict[str, float]) -> "Unknowns":
+        """One number for each kind, which stands for all of that kind."""
+        values: Any = Skin._make((offset, log_albedo)), terms
+        return Unknowns(*values)
 
 
 @pytree

@@ -19,7 +19,7 @@ from slct_jax._fit.task import Setting
 from slct_jax._fit.transport import Arrivals, Facets, Optics
 from slct_jax._fit.views import LAYERS, Shell
 from slct_jax._model.surface import Surface
-from slct_jax._numerics.arrays import Real, Scalar, matmul
+from slct_jax._numerics.arrays import Scalar, matmul
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._solver.params import Params
@@ -145,7 +145,9 @@ def _lights(energy: Energy, shown: Unknowns, voxels: Facets) -> tuple[Arrivals, 
         return energy.sight._replace(visible=visible, lit=scene[2]).arrivals(*scene[:2])
 
     def counted(arrivals: Arrivals) -> Arrivals:
-        return sum(instrument.detected(scan, stated, terms, own, arrivals, energy.balance.blur))
+        return jnp.add(
+            *instrument.detected(scan, stated, terms, own, arrivals, energy.balance.blur)
+        )
 
     both = jax.lax.map(arrivals, jax.tree.map(lambda *v: jnp.stack(v), *scenes))
     surface, start, rest = jax.lax.map(counted, jnp.pad(both, [(0, 1), (0, 0), (0, 0)]))
@@ -182,7 +184,7 @@ def _fit(energy: Energy, mean: Arrivals, rest: Arrivals) -> dict[str, Scalar]:
     }
 
 
-def _rig_fields(task: Setting, terms: Terms) -> tuple[dict[str, Array], dict[str, Array]]:
+def _rig_fields(task: Setting, terms: Terms) -> tuple[dict[str, Array], dict[str, Any]]:
     """Those of each point, with the ambient light in photons a second; and those of all."""
     scan, stated = task.scan, task.stated
     own, response = (
@@ -221,7 +223,7 @@ def _as_product(scan: Scan, background: Arrivals) -> tuple[Array, Array, Array]:
         .clip(0, _KNOTS - 1)
     )
     background, none = background * scan.measured, jnp.zeros(_KNOTS, background.dtype)
-    level: Real = safe_divide(background.sum(axis=1), 1.0 * scan.measured.sum(axis=1))
+    level = safe_divide(background.sum(axis=1), 1.0 * scan.measured.sum(axis=1))
     curve = safe_divide(
         *(none.at[knot].add(v) for v in (background, level[:, None] * scan.measured))
     )

@@ -105,8 +105,9 @@ def _field_diagonal(
     scan, stated = energy.task.scan, energy.task.stated
     echo, background = instrument.detected(scan, stated, terms, own, arrivals, energy.balance.blur)
     room = scan.room * scan.members[:, None]
+    rise = (jnp.roll(echo, -1, 1) - jnp.roll(echo, 1, 1)) / (2 * scan.step)
     known = {
-        "delay": jnp.sum(weight * (jnp.gradient(echo, axis=1) / scan.step) ** 2, 1, keepdims=True),
+        "delay": jnp.sum(weight * rise**2, 1, keepdims=True),
         "gain": jnp.sum(weight * echo**2, axis=1, keepdims=True),
         "background": matmul(weight * background**2, HATS.T),
         "room": matmul(weight * room**2, HATS.T),

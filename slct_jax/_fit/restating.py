@@ -60,9 +60,8 @@ def restated(
         delay=stated.delay + origin.late_seconds,
     )
     shown = _shown_histograms(scan, origin, jnp.where(better, found.mean, np.nan))
-    return Restated(
-        *maps, depth_sd, surface, chosen(better, rig, plain), shown, found.fit, found.settings
-    )
+    rig, (albedo, depth, normal) = chosen(better, rig, plain), maps
+    return Restated(albedo, depth, normal, depth_sd, surface, rig, shown, found.fit, found.settings)
 
 
 def _like(surface: Surface, x: Array, y: Array, start: FrontMaps) -> Surface:
@@ -93,9 +92,12 @@ def _rig(found: Findings, origin: Origin, stated: Rig) -> Rig:
         return points + matmul(terms, found.optics.wall[:3].T).reshape(points.shape)
 
     late = origin.late_seconds
+    shared: dict[str, Any] = found.shared | {
+        "ambient_seconds": found.shared["ambient_seconds"] + late
+    }
     return dataclasses.replace(
         stated,
-        **found.shared | {"ambient_seconds": found.shared["ambient_seconds"] + late},
+        **shared,
         laser=moved(stated.laser),
         sensor=moved(stated.sensor),
         start_seconds=stated.start_seconds + late,

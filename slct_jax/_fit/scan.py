@@ -1,6 +1,6 @@
 """A capture as the fit takes it: a list of wall points, each with its own window of bins."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -152,9 +152,9 @@ def pools_of(capture: Capture, scanned: Bool[np.ndarray, " stated"]) -> Int[np.n
 def mean_ends(capture: Capture, pool: Int[np.ndarray, " stated"]) -> Float[np.ndarray, "2 point 3"]:
     """As in `Pooling`."""
     members = np.bincount(pool[pool >= 0])
-    ends = np.zeros((2, len(members), 3))
-    np.add.at(ends, (slice(None), pool[pool >= 0]), _ends(capture)[:, pool >= 0])
-    return np.asarray(ends / members[:, None])
+    ends = np.zeros((len(members), 2, 3))
+    np.add.at(ends, pool[pool >= 0], _ends(capture).swapaxes(0, 1)[pool >= 0])
+    return np.asarray(ends.swapaxes(0, 1) / members[:, None])
 
 
 def make_scan(pooling: Pooling, histograms: Histograms) -> Scan:
@@ -167,7 +167,7 @@ def make_scan(pooling: Pooling, histograms: Histograms) -> Scan:
     background = pooling.summed(empty).clip(0)
     # Some light bounces once more on its way, and comes later. The fit finds how much.
     lag = (np.arange(BINS) - np.c_[:BINS]) * 2 * histograms.step * pooling.factor / pooling.margin
-    later = np.float32(lag.clip(0) * np.exp(-2 * np.abs(lag)))
+    later = (lag.clip(0) * np.exp(-2 * np.abs(lag))).astype(np.float32)
     glow = (counts - background * measured) @ later / later[0].sum()
     background += _GLOW * np.maximum(glow, counts.mean(axis=1, keepdims=True) / 10)
     moments = np.sum(histograms.counts * histograms.ranges, axis=1)
@@ -175,25 +175,26 @@ def make_scan(pooling: Pooling, histograms: Histograms) -> Scan:
     viewpoints, sight = _viewpoints(pooling.ends)
     filling = min(length for length in LENGTHS if length >= count) - count
 
-    def filled(values: np.ndarray, mode: str = "constant") -> np.ndarray:
+    def filled(values: np.ndarray, mode: Any = "constant") -> np.ndarray:
         widths = [(0, filling), *[(0, 0)] * (values.ndim - 1)]
         return np.pad(values.astype(bool if values.dtype == bool else "f4"), widths, mode)
 
-    return Scan(
-        laser=filled(pooling.ends[0], "edge"),
-        sensor=filled(pooling.ends[1], "edge"),
-        first=filled(pooling.first, "edge"),
-        step=np.float32(2 * histograms.step * pooling.factor),
-        counts=filled(counts),
-        measured=filled(measured),
-        background=filled(background),
-        members=filled(members),
-        room=filled(np.zeros(measured.shape)),
-        viewpoints=np.float32(viewpoints),
-        sight=np.stack([filled(each) for each in sight]),
-        rank=np.argsort(np.argsort(-filled(light), kind="stable")).astype(np.int32),
-        waves=filled(waves_over(pooling.ends)),
-    )
+    fields: dict[str, Any] = {
+        "laser": filled(pooling.ends[0], "edge"),
+        "sensor": filled(pooling.ends[1], "edge"),
+        "first": filled(pooling.first, "edge"),
+        "step": np.float32(2 * histograms.step * pooling.factor),
+        "counts": filled(counts),
+        "measured": filled(measured),
+        "background": filled(background),
+        "members": filled(members),
+        "room": filled(np.zeros(measured.shape)),
+        "viewpoints": np.float32(viewpoints),
+        "sight": np.stack([filled(each) for each in sight]),
+        "rank": np.argsort(np.argsort(-filled(light), kind="stable")).astype(np.int32),
+        "waves": filled(waves_over(pooling.ends)),
+    }
+    return Scan(**fields)
 
 
 def waves_over(ends: Float[np.ndarray, "2 point 3"]) -> Float[np.ndarray, "point wave"]:

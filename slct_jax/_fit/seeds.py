@@ -25,10 +25,10 @@ def find_seeds(
     task: Setting, chart: Chart, residual: Arrivals
 ) -> tuple[Float[Array, "3 seed"], Bool[Array, " seed"]]:
     """Places in metres, and whether a residual in standard deviations shows an echo from each."""
-    axes = [jnp.linspace(*ends, count) for ends, count in zip(task.bounds, _CELLS, strict=True)]
+    x, y, z = axes = [jnp.linspace(a, b, n) for (a, b), n in zip(task.bounds, _CELLS, strict=True)]
     cell = jnp.max(jnp.stack([axis[1] - axis[0] for axis in axes]))
-    gap = clearance(task.planes, axes[0][:, None, None], axes[1][:, None], axes[2])
-    score = back_projected(task.scan, residual, *axes, cell)
+    gap = clearance(task.planes, x[:, None, None], y[:, None], z)
+    score = back_projected(task.scan, residual, x, y, z, cell)
     peak = score
     for window in 1 + 2 * _APART * np.eye(3, dtype=int):
         peak = jax.lax.reduce_window(peak, -np.inf, jax.lax.max, tuple(window), (1, 1, 1), "SAME")
@@ -36,7 +36,10 @@ def find_seeds(
     score = jnp.where((score == peak) & (gap > 2 * cell), score.clip(0), 0)
     score, index = largest(score.ravel(), _PEAKS)
     places = jnp.stack([a[k] for a, k in zip(axes, jnp.unravel_index(index, _CELLS), strict=True)])
-    way = places[..., None] - chart.frame.metres(centres(chart.mesh.placed(0.0)))[:, None]
+    way = (
+        places[..., None]
+        - chart.frame.metres(centres(chart.mesh.at_corners(chart.mesh.rest)))[:, None]
+    )
     apart = jnp.min(dot(way, way), axis=1, where=chart.mesh.live, initial=np.inf)
     score, index = jax.lax.top_k(score * (apart > (_APART * cell) ** 2), SEEDS)
     return places[:, index], score > constants.SEED_DEVIATIONS
@@ -58,11 +61,11 @@ def back_projected(
     echo = (fine - coarse) * scan.measured  # Its ends are 0, and stand for all beyond the window.
 
     def add(point: Array, total: Float[Array, "x y z"]) -> Float[Array, "x y z"]:
-        ways = (
+        out, back = (
             [x[:, None, None] - end[0], y[:, None] - end[1], z - end[2]]
             for end in (scan.laser[point], scan.sensor[point])
         )
-        time = (sum(jnp.sqrt(dot(way, way)) for way in ways) - scan.first[point]) / scan.step
+        time = (jnp.sqrt(dot(out, out)) + jnp.sqrt(dot(back, back)) - scan.first[point]) / scan.step
         index = jnp.clip(time + 0.5, 0, BINS - 1).astype(np.int32).astype(np.uint32)
         return total + echo[point].at[index].get(mode="promise_in_bounds")
 

@@ -22,7 +22,7 @@ from slct_jax._model.planes import Planes
 from slct_jax._model.rig import listed_rig
 from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import FALLOFF
-from slct_jax._numerics.arrays import Real
+from slct_jax._numerics.arrays import Real, on_device
 from slct_jax._numerics.pytrees import pytree
 from slct_jax._photons.histograms import Histograms
 from slct_jax._results.result import Result
@@ -76,7 +76,7 @@ class Fitting(NamedTuple):
         """With other photons, in which the room is so many times `brighter`."""
         pooling, room = jax.device_get((self.origin.pooling, self.task.scan.room))
         scan = make_scan(pooling, histograms)._replace(room=room * np.float32(brighter))
-        origin = self.origin._replace(photon=np.float32(histograms.photon))
+        origin = self.origin._replace(photon=histograms.photon)
         return jax.device_put(Fitting(self.task._replace(scan=scan), origin))
 
 
@@ -108,7 +108,7 @@ def make_task(
     bounds = np.array([x[[0, -1]], y[[0, -1]], np.clip(span, near, far)])
     planes = np.vstack([[0, 0, 1, -near], [0, 0, -1, far], Room().others()])
     stated = _stated(capture, pooling, scan, centre_of(start), options)
-    task = Setting(scan, stated, np.float32(bounds), np.float32(planes))
+    task = Setting(scan, stated, on_device(bounds), on_device(planes))
     return jax.device_put(task), pooling
 
 
@@ -128,7 +128,7 @@ def room_light(
     light, count = np.zeros(scan.room.shape, np.float32), len(pooling.first)
     if room:
         rig = listed_rig(_pooled(capture, pooling), np.array([0, float(scan.step) / 2]), BINS, 0.0)
-        rig = dataclasses.replace(rig, delay=np.float32(-pooling.first / LIGHT_SPEED))
+        rig = dataclasses.replace(rig, delay=on_device(-pooling.first / LIGHT_SPEED))
         light[:count] = room.arrivals(some_points(rig, np.arange(count)), screen)
     return jax.device_put(light)
 
@@ -152,8 +152,8 @@ def with_ways(
     blur, scale = defocus(capture, target), magnification(capture, target)
     walls = np.stack([wall(Misalignment(*way)) for way in errors.T], axis=-1)
     shift = blur.shift - scale * target[:, None]
-    effects = Effects(errors, walls, shift @ errors, scale @ errors, blur.focus @ errors)
-    stated = task.stated._replace(effects=jax.device_put(jax.tree.map(np.float32, effects)))
+    effects = errors, walls, shift @ errors, scale @ errors, blur.focus @ errors
+    stated = task.stated._replace(effects=Effects(*map(on_device, effects)))
     return task._replace(stated=stated)
 
 
@@ -182,22 +182,24 @@ def _stated(
     # If both ends are one spot, their two delays add before they are squared.
     confocal = np.abs(scan.laser - scan.sensor).max() < SAME_POINT
     slant = (ways[..., :2] ** 2).sum(axis=(0, 2)) * (1 + confocal)
-    blur, waves = defocus(_pooled(capture, pooling), target), scan.waves[:count] * WEAKER
+    blur, waves = (
+        defocus(_pooled(capture, pooling), target),
+        np.asarray(scan.waves)[:count] * WEAKER,
+    )
     lenslike = blur.patterns * np.linalg.norm(blur.reading @ waves, axis=1)
     waves = np.hstack([waves - blur.trends.T @ (blur.trends @ waves), lenslike])
     shares = trailing(capture.response)
     late = np.arange(len(shares)) / pooling.factor
     # A blur far under a bin hardly changes the prediction, so the fit would be slow to widen it.
-    jitter = max(2 * (options.jitter_seconds or 0) * SIGMA_PER_SECOND / scan.step, 0.6)
-    stated = Stated(
-        jitter=jitter,
-        response=np.maximum(1 - np.abs(np.c_[:TAIL_BINS] - late), 0) @ shares,
-        tails=tail_shapes(jitter),
-        slant=slant / scan.step**2,
-        delay_waves=np.pad(waves, [(0, len(scan.first) - count), (0, 0)]),
-        effects=Effects(np.zeros((6, 3)), np.zeros((4, 6, 3)), *np.zeros((3, 3, 3))),
-        falloff=FALLOFF[options.material],
-        distance=target[2],
-        timed=False,
+    jitter = max(2 * (options.jitter_seconds or 0) * SIGMA_PER_SECOND / float(scan.step), 0.6)
+    return Stated(
+        jitter=on_device(jitter),
+        response=on_device(np.maximum(1 - np.abs(np.c_[:TAIL_BINS] - late), 0) @ shares),
+        tails=on_device(tail_shapes(jitter)),
+        slant=on_device(slant / scan.step**2),
+        delay_waves=on_device(np.pad(waves, [(0, len(scan.first) - count), (0, 0)])),
+        effects=Effects(*(on_device(np.zeros(n)) for n in [(6, 3), (4, 6, 3), *[(3, 3)] * 3])),
+        falloff=on_device(FALLOFF[options.material]),
+        distance=on_device(target[2]),
+        timed=jax.device_put(np.bool_(not options.autofocus)),
     )
-    return jax.tree.map(np.float32, stated)._replace(timed=np.bool_(not options.autofocus))

@@ -6,7 +6,7 @@ pairs of points and patches go in tiles, and the tiles that hold only padding ar
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -77,9 +77,9 @@ def echoes(
     legs = []
     for wall in (laser, sensor):
         way = [wall[:, k, None] - patches.centre[k] for k in range(3)]
-        square = dot(way, way)
-        length = jnp.sqrt(square)
-        inverse = length / square  # A CPU takes `rsqrt` value by value.
+        squared = dot(way, way)
+        length = jnp.sqrt(squared)
+        inverse = length / squared  # A CPU takes `rsqrt` value by value.
         cosine = jnp.maximum(dot(way, patches.normal), 0) * inverse
         legs.append((length, inverse, cosine, jnp.maximum(-way[2], 0) * inverse))
     (out, near_l, c_l, w_l), (back, near_s, c_s, w_s) = legs
@@ -150,12 +150,12 @@ class Sight(NamedTuple):
         """They go through the points first."""
         scan, (block, group) = self.scan, jnp.divmod(number, self._groups)
         part = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
-        rows = np.arange(len(scan.first), dtype=np.int32)[:, None] * BINS
-        points = [part(a, group * POINTS, POINTS) for a in (rows, *scan[:3])]
+        every = np.arange(len(scan.first), dtype=np.int32)[:, None] * BINS
+        rows, laser, sensor, first = (part(a, group * POINTS, POINTS) for a in (every, *scan[:3]))
         patches = jax.tree.map(lambda a: part(a, block * PATCHES, PATCHES, a.ndim - 1), own)
         corner = group * POINTS, block * PATCHES
         visible = jax.lax.dynamic_slice(self.visible, corner, (POINTS, PATCHES))
-        return Tile(number, *points, scan.step, visible, patches)
+        return Tile(number, rows, laser, sensor, first, scan.step, visible, patches)
 
     @property
     def _groups(self) -> Int[Array, ""]:
@@ -236,7 +236,7 @@ class Jacobian(NamedTuple):
 
         def echo(tile: Tile) -> tuple[Array, _Pairs, _Pairs]:
             early, share, *slopes = tile.row(self[1:])
-            light, moved = (sum(map(jnp.multiply, each, tile.own)) for each in slopes)
+            light, moved = (_sum(map(jnp.multiply, each, tile.own)) for each in slopes)
             return early, light, light * share + moved
 
         return self.sight.deposited(echo, list(change))
@@ -258,7 +258,7 @@ class Jacobian(NamedTuple):
 
         def pulls(tile: Tile, first: _Pairs, second: _Pairs) -> list[_Pairs]:
             light, later = tile.row((self.brighter[-1], self.later))
-            return [(first + second) / 2 * part**2 for part in (light, sum(later))]
+            return [(first + second) / 2 * part**2 for part in (light, _sum(later))]
 
         return self.sight.gathered(weight, self.early, pulls)
 
@@ -306,6 +306,10 @@ def columns(
         return sight._replace(lit=sight.lit * given[1]).deposited(echo, (patches, moved))
 
     return jax.lax.map(column, (jnp.eye(len(values)), needed))
+
+
+def _sum(parts: Iterable[_Pairs]) -> _Pairs:
+    return functools.reduce(jnp.add, parts)
 
 
 def _taps(time: _Pairs) -> tuple[Int[Array, "member block"], _Pairs]:

@@ -58,7 +58,7 @@ class Shell(NamedTuple):
     ) -> "Shell":
         """In this frame, where a log albedo of 0 stands for `unit_albedo`."""
         mesh, corners = chart.mesh, frame.metres(chart.mesh.placed(skin.offset))
-        area, lit = areas(corners), np.arange(QUADS) < chart.lit
+        area, lit = areas(corners), chart.lit > np.arange(QUADS)
         faintest = usual_log_albedo(chart, skin) + jnp.log(constants.FAINTEST)
         shown, front = lit & (skin.log_albedo > faintest), jnp.maximum(-area[2], 0) * lit
         piece, least = mesh.pieces(), constants.SPECK * frame.spacing.mean() ** 2

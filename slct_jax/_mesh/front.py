@@ -88,7 +88,8 @@ def first_hits(corners: Corners, x: Float[Array, " x"], y: Float[Array, " y"], l
 
     found = jax.lax.scan(next_layer, jnp.full((len(x), len(y)), -_NONE), length=layers)[1]
     triangle = jnp.minimum(found & (2**bits - 1), len(twice) - 1)
-    a, b, c = jnp.where(found < _NONE, shares(*jnp.indices(found.shape[1:]), triangle), 0)
+    i, j = jnp.indices(found.shape[1:])
+    a, b, c = jnp.where(found < _NONE, shares(i, j, triangle), 0)
     second, quad = jnp.divmod(triangle, corners.shape[-1])
     weights = jnp.where(second, jnp.stack([a, 0 * a, b, c]), jnp.stack([a, b, c, 0 * a]))
     return Hits(found < _NONE, quad, weights)

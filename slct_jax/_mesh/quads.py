@@ -1,15 +1,18 @@
 """A closed surface of quads, whose vertices can slide along their normals. Lengths are voxels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._numerics.pytrees import pytree
 
 Vectors: TypeAlias = Float[Array, "3 *place"]
 Corners: TypeAlias = Float[Array, "3 4 quad"]
+_Axes: TypeAlias = Vectors | np.ndarray | Sequence[Array]
 
 _LEAST_AREA = 0.02  # This keeps the normal of a collapsed quad finite.
 
@@ -98,11 +101,11 @@ def unit(vectors: Vectors) -> Vectors:
     return vectors * jax.lax.rsqrt(dot(vectors, vectors) + 1e-12)
 
 
-def dot(a: Vectors, b: Vectors) -> Float[Array, "*place"]:
+def dot(a: _Axes, b: _Axes) -> Float[Array, "*place"]:
     """Written out, since a reduction over three is slow on a CPU."""
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    return jnp.add(a[0] * b[0] + a[1] * b[1], a[2] * b[2])
 
 
-def cross(a: Vectors, b: Vectors) -> Vectors:
+def cross(a: _Axes, b: _Axes) -> Vectors:
     """Along the first axis."""
     return jnp.stack([a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])

@@ -57,7 +57,7 @@ def meshed(distance: Distance) -> tuple[Mesh, Bool[Array, ""]]:
     edges. Each cut edge gets a quad, which joins the vertices of the four cells around it.
     """
     inside = jnp.pad(distance < 0, (0, _STRIDES.sum())).astype(np.int8)
-    count = sum(inside[k : k + SIDE**3] for k in _CUBE @ _STRIDES)
+    count = jnp.asarray(sum(inside[k : k + SIDE**3] for k in _CUBE @ _STRIDES))
     cell, vertices = _listed((count > 0) & (count < 8), QUADS, SIDE)
     values = distance[cell + (_CUBE @ _STRIDES)[:, None]]
     ends = np.array([(a, a + k) for k in (4, 2, 1) for a in range(8) if not a & k]).T
@@ -74,10 +74,8 @@ def meshed(distance: Distance) -> tuple[Mesh, Bool[Array, ""]]:
     # A cell owns the three edges at its first corner.
     edge, quads = _listed(cut[::4].ravel(), QUADS, 64)
     axis, owner = jnp.divmod(edge, QUADS)
-    live, (u, v) = (
-        np.arange(QUADS) < quads,
-        (jnp.asarray(np.roll(_STRIDES, -k))[axis] for k in (1, 2)),
-    )
+    live = quads > np.arange(QUADS)
+    u, v = (jnp.asarray(np.roll(_STRIDES, -k))[axis] for k in (1, 2))
     u, v = jnp.where(values[0, owner] < 0, jnp.stack([u, v]), jnp.stack([v, u]))
     places = jnp.where(np.arange(QUADS) < vertices, cell, SIDE**3)
     number = jnp.zeros(SIDE**3, np.uint16).at[places].set(np.arange(QUADS, dtype=np.uint16))
@@ -112,8 +110,8 @@ def pressed(
 
     index, parts = unfused(shares, mesh, offset[0] < np.inf)
     sums = jnp.zeros((SIDE**3, parts.shape[-1]), parts.dtype)
-    weight, *sums = sums.at[index].add(parts, mode="promise_in_bounds").T
-    to_plane, moved, *values = (total / (weight + 1e-30) for total in sums)
+    weight, *totals = sums.at[index].add(parts, mode="promise_in_bounds").T
+    to_plane, moved, *values = (total / (weight + 1e-30) for total in totals)
     near = jnp.where(weight > 0, jnp.maximum(jnp.sign(distance) * to_plane, 1e-3), FAR)
     return jnp.where(distance < 0, -near, near) - moved, moved, jnp.stack(values)
 
@@ -138,7 +136,7 @@ def thickened(
 
 def closed(distance: Float[Array, "side side side"]) -> Distance:
     """With the two outermost layers of voxels outside, so that every surface is closed."""
-    rim = np.float32(np.abs(np.arange(SIDE) - (SIDE - 1) / 2) - (SIDE / 2 - 2))
+    rim = np.abs(np.arange(SIDE, dtype=np.float32) - (SIDE - 1) / 2) - (SIDE / 2 - 2)
     box = jnp.maximum(jnp.maximum(rim[:, None, None], rim[:, None]), rim)
     return jnp.clip(jnp.maximum(distance, box), -FAR, FAR).ravel()
 

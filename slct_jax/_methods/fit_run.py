@@ -23,6 +23,7 @@ from slct_jax._methods.fit_stage import maps_of, merged
 from slct_jax._model.rig import Rig
 from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import Surface, as_patches
+from slct_jax._numerics.arrays import on_device
 from slct_jax._numerics.programs import THOROUGH, ahead
 from slct_jax._photons.histograms import Histograms
 from slct_jax._results.result import Result, with_room
@@ -105,7 +106,7 @@ class Run:
 
     def refocus(self, focus: Float[np.ndarray, " 3"]) -> None:
         """Gives the best candidate this focus. Its score is then unknown, unless it had that."""
-        best, focus, unknown = self.best, np.float32(focus), jax.device_put(np.float32(np.inf))
+        best, focus, unknown = self.best, focus.astype(np.float32), on_device(np.inf)
         if not np.array_equal(best.unknowns.terms["focus"], focus):
             terms = best.unknowns.terms | {"focus": jax.device_put(focus)}
             best = best._replace(unknowns=best.unknowns._replace(terms=terms), score=unknown)
@@ -129,7 +130,9 @@ class Run:
     def result(self, found: Findings) -> Result:
         """The start, with all that the fit replaces and adds."""
         start, histograms, options = self.start
-        origin = Origin(self._pooling, *np.float32([histograms.photon, self.mended.late_seconds]))
+        origin = Origin(
+            self._pooling, on_device(histograms.photon), on_device(self.mended.late_seconds)
+        )
         stated = Rig.from_capture(self.capture)
         given = found, self._task.scan, origin, stated, start.x, start.y, maps_of(start)
         new = ahead(restated, (), *given).call(*given)

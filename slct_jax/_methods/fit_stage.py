@@ -37,13 +37,9 @@ def refining_after(linear: Algorithm, iterations: int) -> Algorithm:
     def finish(problem: Problem, params: Params, state: Any) -> Result:
         (task, origin), (start, course) = problem.task, state
         found = findings_of(task, params, course)
-        found = restated(found, task.scan, origin, problem.rig, start.x, start.y, maps_of(start))
-        kept = {
-            k: jnp.where(found.settings["refined"], found.fit[k], v) for k, v in start.fit.items()
-        }
-        return merged(
-            start, found._replace(fit=found.fit | kept), {"refine_energy": course.energies}
-        )
+        new = restated(found, task.scan, origin, problem.rig, start.x, start.y, maps_of(start))
+        kept = {k: jnp.where(new.settings["refined"], new.fit[k], v) for k, v in start.fit.items()}
+        return merged(start, new._replace(fit=new.fit | kept), {"refine_energy": course.energies})
 
     return Algorithm(init, step, finish, ("refine_change", "refine_residual"), THOROUGH)
 

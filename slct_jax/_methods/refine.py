@@ -59,7 +59,7 @@ def refine(
             The material and the jitter are the result's by default.
 
     Warns:
-        InputWarning: the refined surface predicts left-out wall points worse, so the start is kept.
+        InputWarning: the refined surface would predict new photons worse, so the start is kept.
 
     Example:
         >>> capture, _ = slct_jax.simulate(scan=8)

@@ -37,7 +37,7 @@ def stepped(misfit: Misfit, lattice: Lattice, shape: Shape) -> Shape:
     barrier = constants.BARRIER * jnp.maximum(-Shape(*right).cover, 0) / (shape.cover + 1e-3)
     damping = constants.DAMPING / reach**2 + jnp.stack(Shape(none, none, none, barrier, none))
     blocks = sum(r[:, None] * r * own for r, own in zip(rows, misfit.own_curvature(), strict=True))
-    unit = np.eye(len(shape), dtype=np.float32)[..., None]
+    unit = jnp.eye(len(shape), dtype=np.float32)[..., None]
     inverse = inverses(blocks + unit * (damping + jnp.stack(prior.diagonal)))
 
     def product(change: Float[Array, "field patch"]) -> Float[Array, "field patch"]:

@@ -104,8 +104,9 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
         factor=factor,
         patches=patches,
     )
-    z, footage = on_device(np.linspace(*span, 2 * SEARCH_SIDE)), jax.device_put(footage)
-    return Tracker(*footage.pixels, z, footage.in_room(capture, room), room.fields(seen.photon))
+    footage, pixels = jax.device_put(footage).in_room(capture, room), footage.pixels
+    z = on_device(np.linspace(*span, 2 * SEARCH_SIDE))
+    return Tracker(pixels.x, pixels.y, z, footage, room.fields(seen.photon))
 
 
 def video_options(options: dict[str, Any]) -> Options:

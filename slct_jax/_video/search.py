@@ -23,7 +23,10 @@ def find_seeds(frame: Footage, misfit: Misfit, shape: Shape) -> Shape:
     pixels, pitch = frame.pixels, frame.pixels.pitch.max()
     stride = max(len(pixels.x) // constants.SEARCH_SIDE, 1)
     x, y = (axis[::stride] + (stride - 1) / 2 * (axis[1] - axis[0]) for axis in pixels)
-    z, residual = jnp.linspace(*frame.span, 2 * constants.SEARCH_SIDE), misfit.residual
+    z, residual = (
+        jnp.linspace(frame.span[0], frame.span[1], 2 * constants.SEARCH_SIDE),
+        misfit.residual,
+    )
     volume = back_projected(frame.scan, misfit.noise.weight * residual, x, y, z, stride * pitch)
     gap = clearance(frame.planes, x[:, None, None], y[:, None], z)
     volume *= gap > (CLEARANCE + stride) * pitch
