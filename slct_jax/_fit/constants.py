@@ -10,7 +10,7 @@ SHAPE_EVIDENCE = 0.8  # Later that weight is this over the typical curvature.
 EDGE = 4.0  # A sharp edge costs about this many times the root of a quad's evidence.
 AREA = 0.12  # A plate's square voxel costs this share of that evidence,
 DEAREST = 0.3  # but no more than this.
-TINT = 8.0  # A solid's square voxel is free, but would cost so many times that if it were black.
+TINT = 2.0  # A solid's square voxel is free, but would cost so many times that if it were black.
 ALBEDO = 15.0  # The first weight of the albedo's total variation.
 ALBEDO_EVIDENCE = 3.5  # Later that prior costs so many nats for each number that the data fix.
 

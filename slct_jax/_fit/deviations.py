@@ -33,11 +33,13 @@ class Deviations(NamedTuple):
         offset: of each vertex along its normal, in voxels.
         points: of a usual point's own delay and gain.
         focus: not a deviation, but the draws themselves.
+        photons: those that each quad is expected to have added to the counts.
     """
 
     offset: Float[Array, " vertex"]
     points: Terms
     focus: Float[Array, "draw 3"]
+    photons: Float[Array, " quad"]
 
 
 def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
@@ -66,4 +68,5 @@ def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
         variance = safe_divide(total, mesh.around(mesh.live.astype(np.float32)))
     known = {name: equations.model.diagonal.terms[f"point_{name}"] for name in ("delay", "gain")}
     points = {k: jnp.sqrt(safe_divide(1.0 * jnp.sum(v > 0), v.sum())) for k, v in known.items()}
-    return Deviations(jnp.sqrt(variance), points, errors.terms["focus"])
+    photons = equations.model.adjoint(energy.counts.measured.astype(np.float32)).skin.log_albedo
+    return Deviations(jnp.sqrt(variance), points, errors.terms["focus"], photons)

@@ -17,7 +17,7 @@ from slct_jax._fit.instrument import PADDED, TAIL_BINS, Terms
 from slct_jax._fit.scan import BINS, Scan
 from slct_jax._fit.task import Setting
 from slct_jax._fit.transport import Arrivals, Facets, Optics
-from slct_jax._fit.views import LAYERS, Shell
+from slct_jax._fit.views import LAYERS, Shell, believed
 from slct_jax._model.surface import Surface
 from slct_jax._numerics.arrays import Scalar, matmul
 from slct_jax._numerics.proximal import safe_divide
@@ -69,7 +69,8 @@ def findings_of(task: Setting, weights: Params, course: Course) -> Findings:
     frame = instrument.true_frame(stated, terms, best.chart.frame)
     optics, unsure = instrument.optics_of(stated, terms), deviations(energy, best.unknowns)
     per_area = optics.distance**optics.falloff / frame.spacing.mean() ** 2
-    shell = Shell.of(best.chart, frame, skin, unsure.offset, per_area)
+    real = believed(scan, best.chart, skin, unsure.photons, course.starts[0])
+    shell = Shell.of(best.chart, frame, skin, unsure.offset, real, per_area)
 
     own = instrument.point_values(scan, stated, terms)
     shown = Unknowns(

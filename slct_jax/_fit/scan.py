@@ -16,7 +16,7 @@ GUARD = 8  # So many bins at either end are left out, since light from beyond is
 LENGTHS = (256, 1024)  # The list of points has one of these. A denser scan is pooled.
 _VIEWS = 16  # Shadows are cast from so many wall points a side, and interpolated between them.
 _ORDER = 6  # A field that is smooth over the wall has cosines of up to this many half waves.
-_GLOW = 0.02  # About this share of an echo has bounced between the objects' own faces.
+GLOW = 0.02  # About this share of an echo has bounced between the objects' own faces.
 WAVES = np.array([(i, n - i) for n in range(_ORDER + 1) for i in range(n + 1)])
 
 
@@ -169,7 +169,7 @@ def make_scan(pooling: Pooling, histograms: Histograms) -> Scan:
     lag = (np.arange(BINS) - np.c_[:BINS]) * 2 * histograms.step * pooling.factor / pooling.margin
     later = (lag.clip(0) * np.exp(-2 * np.abs(lag))).astype(np.float32)
     glow = (counts - background * measured) @ later / later[0].sum()
-    background += _GLOW * np.maximum(glow, counts.mean(axis=1, keepdims=True) / 10)
+    background += GLOW * np.maximum(glow, counts.mean(axis=1, keepdims=True) / 10)
     moments = np.sum(histograms.counts * histograms.ranges, axis=1)
     light = np.bincount(pooling.pool + 1, moments)[1:]
     viewpoints, sight = _viewpoints(pooling.ends)

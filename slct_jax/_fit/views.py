@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from slct_jax._fit import constants
-from slct_jax._fit.drafts import usual_log_albedo
+from slct_jax._fit.drafts import Draft, usual_log_albedo
 from slct_jax._fit.energy import Chart
 from slct_jax._fit.prior import Skin
+from slct_jax._fit.scan import GLOW, Scan
 from slct_jax._mesh.front import first_hits
-from slct_jax._mesh.quads import Corners, Mesh, areas, dot, unit
-from slct_jax._mesh.voxels import QUADS, Frame
+from slct_jax._mesh.quads import Corners, Mesh, areas, centres, dot, unit
+from slct_jax._mesh.voxels import QUADS, SIDE, Frame
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.proximal import safe_divide
@@ -54,15 +55,13 @@ class Shell(NamedTuple):
         frame: Frame,
         skin: Skin,
         deviation: Float[Array, " vertex"],
+        shown: Bool[Array, " quad"],
         unit_albedo: Real,
     ) -> "Shell":
         """In this frame, where a log albedo of 0 stands for `unit_albedo`."""
         mesh, corners = chart.mesh, frame.metres(chart.mesh.placed(skin.offset))
-        area, lit = areas(corners), chart.lit > np.arange(QUADS)
-        faintest = usual_log_albedo(chart, skin) + jnp.log(constants.FAINTEST)
-        shown, front = lit & (skin.log_albedo > faintest), jnp.maximum(-area[2], 0) * lit
-        piece, least = mesh.pieces(), constants.SPECK * frame.spacing.mean() ** 2
-        shown &= jnp.zeros_like(front).at[piece].add(front)[piece] > least
+        area = areas(corners)
+        front = jnp.maximum(-area[2], 0) * shown
         albedo = safe_divide(mesh.around(front * jnp.exp(skin.log_albedo)), mesh.around(front))
         return Shell(
             corners=corners * shown,
@@ -91,6 +90,26 @@ class Shell(NamedTuple):
         )
         maps = FrontMaps(hits.interpolated(self.albedo), depth, jnp.moveaxis(normal, 0, -1))
         return View(maps, sd / jnp.maximum(-normal[2], LEAST_FACING))
+
+
+def believed(
+    scan: Scan, chart: Chart, skin: Skin, photons: Float[Array, " quad"], start: Draft
+) -> Bool[Array, " quad"]:
+    """The lit quads, but for the faintest, the specks, and the ghosts.
+
+    Light that has bounced between two objects seems to come from a third. So a piece that the
+    linear method did not show must return more of all the echo than such a ghost would.
+    """
+    corners, piece = chart.mesh.placed(skin.offset), chart.mesh.pieces()
+    lit, places = chart.lit > np.arange(QUADS), chart.frame.metres(centres(corners))
+    voxel = jnp.rint(start.frame.voxels(places)).astype(np.int32).clip(0, SIDE - 1)
+    known = start.distance.reshape((SIDE,) * 3)[tuple(voxel)] < 0
+    rows = jnp.stack([jnp.maximum(-areas(corners)[2], 0), known, photons]) * lit
+    front, known, photons = jnp.zeros_like(rows).at[:, piece].add(rows)[:, piece]
+    echo = jnp.sum(scan.counts - scan.background, where=scan.measured)
+    faintest = usual_log_albedo(chart, skin) + jnp.log(constants.FAINTEST)
+    real = (front > constants.SPECK) & ((known > 0) | (photons > GLOW / 2 * echo))
+    return lit & real & (skin.log_albedo > faintest)
 
 
 def _corner_normals(mesh: Mesh, area: Float[Array, "3 quad"]) -> Corners:
