@@ -19,7 +19,7 @@ from slct_jax._fit.prior import Skin, Stiffness, surface_energy
 from slct_jax._fit.scan import BINS, make_scan, pooling_for
 from slct_jax._fit.task import centre_of, make_task, with_ways
 from slct_jax._fit.transport import Facets, Optics, Sight
-from slct_jax._mesh.voxels import QUADS
+from slct_jax._mesh.voxels import QUADS, SIDE, meshed
 from slct_jax._methods.fit_stage import maps_of
 from slct_jax._model.rig import listed_rig
 from slct_jax._photons.histograms import clean_histograms
@@ -95,12 +95,12 @@ def test_each_derivative_is_autodiffs_in_size_and_has_its_transpose(name, task, 
 
 def test_the_priors_stiffness_is_its_curvature_where_the_norms_are_squares(state):
     """On a flat face with an even albedo, the squares that touch the norms are the norms."""
-    chart, balance, _ = state
-    mesh, flat = chart.mesh, Skin(*np.zeros((2, QUADS), np.float32))
-    facing = np.asarray(mesh.direction)[2] < -0.9999
-    inside = np.asarray(mesh.around(np.float32(~facing[np.asarray(mesh.corners)].all(axis=0)))) == 0
+    box = np.abs(np.indices((SIDE,) * 3) - 39.3).max(axis=0) - 10.5
+    mesh, balance = jax.jit(meshed)(np.float32(box.ravel()))[0], state[1]
+    inside = np.abs(np.asarray(mesh.rest) - [[39.3], [39.3], [28.8]]).max(axis=0) < 7
+    flat = Skin(*np.zeros((2, QUADS), np.float32))
     random = np.random.default_rng(0)
-    change = Skin(*np.float32(random.normal(size=(2, QUADS)) * [facing & inside, mesh.live]))
+    change = Skin(*np.float32(random.normal(size=(2, QUADS)) * [inside, mesh.live]))
     strengths = balance.strengths._replace(area=np.float32(0), tint=np.float32(0))
 
     @jax.jit

@@ -41,7 +41,7 @@ def test_the_noise_is_poissons_until_stray_light_shows(frame):
     clean, stray = noise(mean), noise(mean + 2 * (bins > 80))
     assert clean.rough.mean() < 1.03
     assert clean.rough.max() < 1.3  # The lowest frequency is unsure by a tenth.
-    assert stray.rough.max() < 1.5
+    assert stray.rough.mean() < 1.4  # The variance has itself risen, from 5 to 7.
     assert stray.smooth[:4].mean() > 10 * clean.smooth[:4].mean()
 
 

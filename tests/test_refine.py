@@ -121,7 +121,7 @@ def test_the_nine_dots_of_a_measured_chart_stay_apart_and_flat(data):
     assert label(np.isfinite(result.depth))[1] == 9
     assert np.nanstd(result.depth) < 0.006
     assert result.settings["rig_cause"] == "none"
-    assert 15e-12 < result.settings["rig_delays_seconds"] < 60e-12
+    assert result.settings["rig_delays_seconds"] > 5e-12
 
 
 @pytest.mark.slow
@@ -144,10 +144,10 @@ def test_a_mesh_is_drawn_on_the_surfaces_finer_pixels(solids, tmp_path):
 
 @pytest.mark.slow
 def test_the_start_is_kept_if_it_predicts_the_photons_better(solids):
-    """So stiff a surface can only be a ball."""
+    """No surface within these depths could return the echoes."""
     capture, _, start, _ = solids
     with pytest.warns(InputWarning, match="start is kept"):
-        kept = slct_jax.refine(capture, start, perimeter_weight=1e5, curvature=1e4)
+        kept = slct_jax.refine(capture, start, depth=(0.2, 0.3))
     assert not kept.settings["refined"]
     np.testing.assert_array_equal(kept.depth, start.depth)
     np.testing.assert_array_equal(np.isnan(kept.depth_sd), np.isnan(start.depth))

@@ -15,6 +15,7 @@ from slct_jax._fit.instrument import WEAKER
 from slct_jax._fit.scan import waves_over
 
 _UNFINISHED = 0.15  # The shape follows a new focus slowly, so this share of it may be missed.
+_SHARP = 0.5  # A linear result that is so many percent out of focus is as good a start as any.
 _REFUTED = 0.01  # The stated rig is given up once it is less likely than this.
 
 
@@ -77,16 +78,16 @@ def verdict_on(
     own += (constants.UNRESOLVED_DELAY * found.voxel) ** 2 * len(waves)
     noise = smooth @ smooth.T + own * blur.reading @ blur.reading.T
     noise += np.mean((found.focus_draws @ blur.focus.T) ** 2) * np.eye(3)
-    moved = blur.focus @ found.errors
-    noise += np.outer(moved, moved) / (2 * max(gain, 0) + 1)
-    focus = blur.focus @ (np.array(mended) + found.errors)
-    noise += _UNFINISHED**2 * np.mean(focus**2) * np.eye(3)
-    faults = weighed(usual_faults(stated, trust), blur.focus, focus, noise)
+    moved, focus = (blur.focus @ e for e in (found.errors, np.array(mended) + found.errors))
+    unsure = np.outer(moved, moved) / (2 * max(gain, 0) + 1)
+    unsure += _UNFINISHED**2 * np.mean(focus**2) * np.eye(3)
+    faults = weighed(usual_faults(stated, trust), blur.focus, focus, noise + unsure)
     proven = faults[NONE].chance < _REFUTED
     cause = max(faults, key=lambda name: faults[name].chance) if proven else NONE
     left = blur.focus @ (faults[cause].mean - mended)
     alike = np.array_equal(np.abs(faults[cause].mean) > 0, np.abs(mended) > 0)
-    return Verdict(faults, cause, alike and left @ np.linalg.solve(noise, left) < len(left))
+    near = left @ np.linalg.solve(noise + _SHARP**2 * np.eye(3), left) < len(left)
+    return Verdict(faults, cause, bool(alike and near))
 
 
 def report(

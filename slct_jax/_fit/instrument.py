@@ -60,7 +60,12 @@ FIELDS = {
     "background": Term(0.02, STRAY, (STRAY_KNOTS,)),
     "room": Term(0.02, STRAY, (STRAY_KNOTS,)),
 }
-TERMS = SHARED | {f"{part}_{k}": v for k, v in FIELDS.items() for part in ("smooth", "point")}
+# No shape or focus can pass for the points' scatter, so that is fitted as early as the stray light.
+TERMS = (
+    SHARED
+    | {f"smooth_{name}": term for name, term in FIELDS.items()}
+    | {f"point_{name}": term._replace(job=STRAY) for name, term in FIELDS.items()}
+)
 
 
 @pytree
@@ -96,6 +101,7 @@ class Stated(NamedTuple):
         slant: for each point, the variance in bins that a square metre of spot adds.
         delay_waves: the scan's waves, less what a move or a change of focus would explain; and
             last the three patterns of that focus.
+        trends: orthonormal, smooth shapes, which the points' scatter leaves out; then zeros.
         effects: of the focus.
         falloff: as in `Surface`.
         distance: the usual one from the wall to the objects, in metres.
@@ -107,6 +113,7 @@ class Stated(NamedTuple):
     tails: Float[Array, "knot late"]
     slant: Float[Array, " point"]
     delay_waves: Float[Array, "point wave"]
+    trends: Float[Array, "point wave"]
     effects: Effects
     falloff: Real
     distance: Real
@@ -168,8 +175,12 @@ def waves_of(scan: Scan, stated: Stated) -> dict[str, Float[Array, "point wave"]
 
 def point_values(scan: Scan, stated: Stated, terms: Terms) -> PointValues:
     """Each of the `FIELDS`."""
-    waves = waves_of(scan, stated).items()
-    return {k: matmul(own, terms[f"smooth_{k}"]) + terms[f"point_{k}"] for k, own in waves}
+    values = {}
+    for name, waves in waves_of(scan, stated).items():
+        own = terms[f"point_{name}"]
+        scatter = own - matmul(stated.trends, matmul(stated.trends.T, own))
+        values[name] = matmul(waves, terms[f"smooth_{name}"]) + scatter
+    return values
 
 
 class Response(NamedTuple):

@@ -186,6 +186,9 @@ def _stated(
         defocus(_pooled(capture, pooling), target),
         np.asarray(scan.waves)[:count] * WEAKER,
     )
+    smooth = np.linalg.qr(np.hstack([blur.trends.T, waves[:, 1:]]))[0][:, : max(count // 8, 3)]
+    trends = np.zeros((len(scan.first), len(blur.trends) + waves.shape[1]))
+    trends[:count, : smooth.shape[1]] = smooth
     lenslike = blur.patterns * np.linalg.norm(blur.reading @ waves, axis=1)
     waves = np.hstack([waves - blur.trends.T @ (blur.trends @ waves), lenslike])
     shares = trailing(capture.response)
@@ -198,6 +201,7 @@ def _stated(
         tails=on_device(tail_shapes(jitter)),
         slant=on_device(slant / scan.step**2),
         delay_waves=on_device(np.pad(waves, [(0, len(scan.first) - count), (0, 0)])),
+        trends=on_device(trends),
         effects=Effects(*(on_device(np.zeros(n)) for n in [(6, 3), (4, 6, 3), *[(3, 3)] * 3])),
         falloff=on_device(FALLOFF[options.material]),
         distance=on_device(target[2]),
