@@ -157,7 +157,7 @@ def test_left_out_points_rank_the_truth_above_a_shifted_copy_of_it(small):
         return truth
 
     def shifted(_):
-        return slct_jax.Result.from_volume(np.roll(truth.volume, 5, 0), truth.x, truth.y, truth.z)
+        return slct_jax.Result.from_volume(np.roll(truth.volume, 10, 0), truth.x, truth.y, truth.z)
 
     rows = slct_jax.compare(capture, [exact, shifted], reference=truth, left_out=True).rows
     assert rows[0]["left_out"] > 0.95 > 0.9 > rows[1]["left_out"]

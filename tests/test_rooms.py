@@ -230,8 +230,7 @@ class TestInARoom:
         result = slct_jax.reconstruct(capture, refine=True)
         assert matches(np.asarray(result.planes), BOX) == len(result.planes) == 5
         assert score(result, truth)["iou"] > 0.75
-        assert result.settings["refine_gloss"] < 0.15
-        assert not result.settings["refine_crowded"]
+        assert (result.settings["refine_gloss"], result.settings["refine_crowded"]) == (0, False)
         albedo = result.surface.plane_albedo / np.max(result.albedo)
         np.testing.assert_allclose(albedo, 0.6, rtol=0.3)
         mean = slct_jax.predict(result, capture)

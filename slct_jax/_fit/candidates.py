@@ -71,6 +71,13 @@ class Candidate(NamedTuple):
         beyond = jnp.maximum(self.score - noise_score(task), 0)
         return self._replace(score=self.score + 3 * self.chance + constants.DOUBT * beyond)
 
+    def matte(self) -> "Candidate":
+        """With no gloss, and so with no score yet."""
+        terms = self.unknowns.terms | {"gloss": jnp.float32(0), "roughness": jnp.float32(0)}
+        return self._replace(
+            unknowns=self.unknowns._replace(terms=terms), score=jnp.float32(np.inf)
+        )
+
 
 def noise_score(task: Setting) -> Scalar:
     """About the deviance that photon noise alone would leave."""

@@ -18,6 +18,7 @@ from slct_jax._fit.scan import BINS, Scan
 from slct_jax._fit.task import Setting
 from slct_jax._fit.transport import Arrivals, Facets, Optics
 from slct_jax._fit.views import LAYERS, Shell, believed
+from slct_jax._model.planes import clearance
 from slct_jax._model.surface import Surface
 from slct_jax._numerics.arrays import Scalar, matmul
 from slct_jax._numerics.proximal import safe_divide
@@ -70,6 +71,8 @@ def findings_of(task: Setting, weights: Params, course: Course) -> Findings:
     optics, unsure = instrument.optics_of(stated, terms), deviations(energy, best.unknowns)
     per_area = optics.distance**optics.falloff / frame.spacing.mean() ** 2
     real = believed(scan, best.chart, skin, unsure.photons, course.starts[0])
+    places = frame.metres(best.chart.mesh.placed(skin.offset))
+    real &= (clearance(task.planes, *places) > 0).all(axis=0)  # A vertex may have slid beyond one.
     shell = Shell.of(best.chart, frame, skin, unsure.offset, real, per_area)
 
     own = instrument.point_values(scan, stated, terms)
@@ -88,7 +91,7 @@ def findings_of(task: Setting, weights: Params, course: Course) -> Findings:
         "refine_converged": course.settled,
         "refine_held_out": ratio,
         "refine_jitter_seconds": shared["jitter_seconds"],
-        "refine_tail": 1 - shared["response"][0],
+        "refine_tail": instrument.response_of(stated, terms).share,
         "refine_spot": instrument.spot_of(terms),
         "refine_wall": optics.wall_cosine,
         **{f"refine_{name}": getattr(optics, name) for name in ("falloff", "gloss", "roughness")},

@@ -13,7 +13,7 @@ from slct_jax._fit.descent import descended
 from slct_jax._fit.drafts import Draft
 from slct_jax._fit.energy import Energy
 from slct_jax._fit.prior import Strengths
-from slct_jax._fit.stages import BEST, FOCUS, LAST, PLATE, SOLID, STEPS, Stage
+from slct_jax._fit.stages import BEST, FOCUS, LAST, MATTE, PLATE, SOLID, STEPS, Stage
 from slct_jax._fit.task import Setting
 from slct_jax._fit.transport import LIT, Facets
 from slct_jax._numerics.arrays import largest
@@ -66,8 +66,11 @@ def init(task: Setting, x: Float[Array, " x"], y: Float[Array, " y"], maps: Fron
 
 def step(task: Setting, weights: Params, course: Course) -> tuple[Course, Scalars]:
     """One more round, unless the last stage has ended."""
-    needless = stages.stage(course.stage).does(FOCUS) & ~task.stated.effects.errors.any()
-    course = course._replace(stage=course.stage + needless)
+    is_matte = course.best.unknowns.terms["gloss"] == 0
+    needless = (stages.stage(course.stage).begins == MATTE) & (course.round == 0) & is_matte
+    number = course.stage + needless
+    number += stages.stage(number).does(FOCUS) & ~task.stated.effects.errors.any()
+    course = course._replace(stage=number)
     running = course.stage < len(stages.STAGES)
     new = jax.lax.cond(running, lambda: _round(task, weights, course), lambda: course)
     now = new.now
@@ -91,9 +94,11 @@ def factors_of(weights: Params) -> Strengths:
 
 def _round(task: Setting, weights: Params, course: Course) -> Course:
     stage, begins = stages.stage(course.stage), course.round == 0
-    before = chosen(begins & (stage.begins == BEST), course.best, course.now)
+    before = chosen(begins & (stage.begins >= BEST), course.best, course.now)
     # The bolder of two rivals always goes first.
-    rival = chosen(begins & (stage.begins < LAST), before.doubted(task), course.rival)
+    is_new = begins & (stage.begins != LAST) & (stage.begins != BEST)
+    rival = chosen(is_new, before.doubted(task), course.rival)
+    before = chosen(begins & (stage.begins == MATTE), before.matte(), before)
     rival = rival._replace(score=jnp.where(stage.begins == BEST, np.inf, rival.score))
     now, settled, energies = _steps(task, weights, stage, course._replace(now=before))
     now = now.scored(task)

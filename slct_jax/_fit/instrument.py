@@ -135,8 +135,9 @@ def free_terms(stated: Stated, terms: Terms, stage: Stage) -> dict[str, Bool[Arr
     able = {"gloss": matte, "roughness": terms["gloss"] > 0, "falloff": ~matte}
     able |= dict.fromkeys(("smooth_delay", "point_delay"), ~stated.timed)
     free = {name: stage.does(term.job) & able.get(name, True) for name, term in TERMS.items()}
-    # A focus that was once found wrong stays free, unless a shape that is held would bend it.
-    free["focus"] |= terms["focus"].any() & stage.does(MOVE)
+    # What was once found stays free, unless a shape that is held would bend it.
+    for name, found in (("focus", "focus"), ("gloss", "gloss"), ("roughness", "gloss")):
+        free[name] |= terms[found].any() & stage.does(MOVE)
     return free
 
 
@@ -184,11 +185,19 @@ def point_values(scan: Scan, stated: Stated, terms: Terms) -> PointValues:
 
 
 class Response(NamedTuple):
-    """The core's variance in bins, the tail's spectrum, and how many bins that delays the peak."""
+    """The detector's.
+
+    Attributes:
+        variance: of its core, in square bins.
+        tail: the spectrum of the stated tail and the fitted one together.
+        peak: by how many bins the fitted one delays the peak.
+        share: of the light that the fitted one delays.
+    """
 
     variance: Real
     tail: Complex[Array, " frequency"]
     peak: Real
+    share: Real
 
 
 def response_of(stated: Stated, terms: Terms) -> Response:
@@ -198,7 +207,8 @@ def response_of(stated: Stated, terms: Terms) -> Response:
     variance = (stated.jitter * jnp.exp(terms["jitter"])) ** 2
     sharpened = jnp.fft.irfft(tail * jnp.exp(-(variance + 0.25) * _ANGLE**2 / 2)) ** 4
     peak = jnp.sum(np.float32(np.fft.fftfreq(PADDED) * PADDED) * sharpened) / sharpened.sum()
-    return Response(variance, tail * jnp.fft.rfft(stated.response, PADDED), peak * ~stated.timed)
+    tail, share = tail * jnp.fft.rfft(stated.response, PADDED), 1 - 1 / (1 + shares.sum())
+    return Response(variance, tail, peak * ~stated.timed, share)
 
 
 def spot_of(terms: Terms) -> Real:
@@ -220,7 +230,7 @@ def detected(
     scan: Scan, stated: Stated, terms: Terms, own: PointValues, arrivals: Arrivals, blur: Real
 ) -> tuple[Arrivals, Arrivals]:
     """The mean counts of all that echoes, and of the background, both `smoothed` by this blur."""
-    variance, tail, peak = response_of(stated, terms)
+    variance, tail, peak, _ = response_of(stated, terms)
     # Placing an echo between two bins has blurred it by 1 / 12 more than a bin's own width does.
     variance = variance - 1 / 12 + spot_of(terms) ** 2 * stated.slant[:, None]
     phase = (peak - own["delay"] / scan.step) * _ANGLE

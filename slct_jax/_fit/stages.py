@@ -7,13 +7,14 @@ from jaxtyping import Array, Bool, Int
 
 STEPS = 3  # A round is so many steps, and then one test of the evidence.
 # A stage begins with the linear result as a thick solid or as a thin plate, with the last stage's
-# candidate, or with the better of that and its rival.
-SOLID, PLATE, LAST, BEST = range(4)
+# candidate, with the better of that and its rival, or with a matte copy of the better.
+SOLID, PLATE, LAST, BEST, MATTE = range(5)
 # What a stage does beside fitting the albedo: it moves the surface; seeks missing surface; fits the
 # stray light, the gloss, the detector or the focus; and sets the prior's weights from the evidence.
 MOVE, SEEK, STRAY, GLOSS, DETECTOR, FOCUS, WEIGH = (2**k for k in range(7))
 _COARSE = MOVE | STRAY | GLOSS
 _USUAL = _COARSE | DETECTOR | WEIGH
+_LATE = _USUAL & ~GLOSS
 
 
 class Stage(NamedTuple):
@@ -53,14 +54,17 @@ STAGES = (
     Stage(PLATE, 800, 0.4, 1, STEPS, STRAY | DETECTOR),
     Stage(LAST, 0, 0.4, 2, STEPS, _USUAL),
     Stage(LAST, 0, 0.0, 2, 1, _USUAL),
+    # Are they matte?
+    Stage(MATTE, 0, 0.0, 2, 1, _LATE),
     # Is the rig slightly out of focus?
-    Stage(BEST, 0, 0.0, 2, 1, _USUAL | FOCUS),
+    Stage(BEST, 0, 0.0, 2, 1, _LATE | FOCUS),
     # The finish.
-    Stage(BEST, 4000, 0.0, 4, 1, _USUAL),
-    Stage(BEST, 0, 0.0, 2, 0, _USUAL & ~WEIGH),
+    Stage(BEST, 4000, 0.0, 3, 1, _LATE),
+    Stage(BEST, 0, 0.0, 2, 0, _LATE & ~WEIGH),
 )
 ROUNDS = sum(row.rounds for row in STAGES)
-GLANCED, RIVALRY, FOCUSED = 3, 8, 9  # After so many stages, each question has its answer.
+HELD = 1  # This stage is the first one again, with the focus held.
+GLANCED, RIVALRY, FOCUSED = 3, 9, 10  # After so many stages, each question has its answer.
 ROOM_STAGES = (2, 4)  # Before these, a room is fitted again around the objects.
 
 

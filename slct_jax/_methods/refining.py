@@ -16,11 +16,12 @@ from slct_jax._fit import autofocus
 from slct_jax._fit.causes import NONE, usual_faults
 from slct_jax._fit.findings import Findings
 from slct_jax._fit.focus import defocus
-from slct_jax._fit.stages import FOCUSED, GLANCED, RIVALRY, STAGES
+from slct_jax._fit.stages import FOCUSED, GLANCED, HELD, RIVALRY, STAGES
 from slct_jax._methods.fit_run import Run, Start
 from slct_jax._methods.fit_stage import with_rig_error
 from slct_jax._methods.linear import Plan, run_linear
 from slct_jax._photons.histograms import clean_histograms
+from slct_jax._results.maps import wall_settings
 from slct_jax._results.result import Result
 from slct_jax._results.rig_notes import rig_notes
 from slct_jax._solver.loop import Progress
@@ -86,10 +87,11 @@ def _focused(
     run.refocus(np.linalg.lstsq(effect @ ways, effect @ np.subtract(verdict.errors, run.mended))[0])
     run.advance(len(STAGES))
     found, (faults, cause, _) = run.findings(), verdict
-    errors = Misalignment(*(run.mended + np.asarray(found.errors, float)))
+    errors = run.mended.followed_by(Misalignment(*np.asarray(found.errors, float)))
     if not found.settings["refined"]:  # A surface that was rejected is no evidence about the rig.
         run, faults, cause, errors = first, usual_faults(stated, trust), NONE, Misalignment()
-    return run, found, autofocus.report(stated, run.target, faults, cause, errors)
+    report = autofocus.report(stated, run.target, faults, cause, errors)
+    return run, found, report | wall_settings(errors.applied(stated))
 
 
 def _verdict(stated: Capture, run: Run) -> autofocus.Verdict:
@@ -98,14 +100,23 @@ def _verdict(stated: Capture, run: Run) -> autofocus.Verdict:
 
     def judged(gain: float) -> autofocus.Verdict:
         found = jax.device_get(run.findings())
+        if not found.shell.shown.any():
+            return autofocus.Verdict(usual_faults(stated, trust), NONE, near=True)
         return autofocus.verdict_on(stated, run.target, trust, run.mended, found, gain)
 
     run.free(autofocus.ways_for(stated, run.target, trust))
-    run.advance(GLANCED)
-    far_out = bool(np.any(run.best.unknowns.terms["focus"]))
-    if far_out and not (verdict := judged(np.inf)).stands:
-        return verdict
-    run.advance(RIVALRY)
+    far_out = any(run.mended)
+    if far_out:  # A rig that is known to be wrong needs no rival with the focus held.
+        run.advance(HELD)
+        run.course = run.course._replace(stage=jax.device_put(np.int32(HELD + 1)))
+    else:
+        run.advance(GLANCED)
+        far_out = bool(np.any(run.best.unknowns.terms["focus"]))
+        if far_out and not (verdict := judged(np.inf)).stands:
+            return verdict
+    run.advance(RIVALRY - 1)
+    if run.best.unknowns.terms["gloss"] > 0:  # Else the next round would be the probe's first.
+        run.advance(RIVALRY)
     held, before = run.course, float(run.best.score)
     run.advance(FOCUSED)
     gain = before - float(run.best.score) - 3 * float(run.best.chance)

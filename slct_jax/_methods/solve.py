@@ -35,7 +35,7 @@ def solve(
         params: `Params`, or `PaperParams` for a problem prepared with method="slct-paper". A new
             value never recompiles.
         iterations: static; by default 40, 24 to 30 from 600 fitted points on, or the paper's 120.
-            For a problem prepared with `refine=True` these are the surface fit's rounds, 25.
+            For a problem prepared with `refine=True` these are the surface fit's rounds, 26.
         prior: a pure function (volume, x, y, z) -> volume, applied after each u step. The volume
             has the axes (x, y, z) and the scale of the result's; x, y and z are in metres.
 

@@ -18,7 +18,7 @@ from slct_jax._results.result import Result
 
 _MOST_POINTS = 256  # More would take longer to predict, and hardly change a score.
 _ONE_IN = 8  # Where a scan has no point to spare, one in so many is taken out of it.
-_SLOW = 12  # What changes over more widths of the jitter than this is background.
+_SLOW = 4  # What changes over more widths of the jitter than this says little of the shape.
 _LAGS = np.arange(-2, 7)  # The detector's response is fitted at so many widths late.
 
 
