@@ -191,7 +191,7 @@ class Response(NamedTuple):
         variance: of its core, in square bins.
         tail: the spectrum of the stated tail and the fitted one together.
         peak: by how many bins the fitted one delays the peak.
-        share: of the light that the fitted one delays.
+        share: of the light that the fitted one delays by over two deviations of the core.
     """
 
     variance: Real
@@ -207,7 +207,8 @@ def response_of(stated: Stated, terms: Terms) -> Response:
     variance = (stated.jitter * jnp.exp(terms["jitter"])) ** 2
     sharpened = jnp.fft.irfft(tail * jnp.exp(-(variance + 0.25) * _ANGLE**2 / 2)) ** 4
     peak = jnp.sum(np.float32(np.fft.fftfreq(PADDED) * PADDED) * sharpened) / sharpened.sum()
-    tail, share = tail * jnp.fft.rfft(stated.response, PADDED), 1 - 1 / (1 + shares.sum())
+    share = jnp.sum(shares, where=np.arange(TAIL_BINS) ** 2 > 4 * variance) / (1 + shares.sum())
+    tail *= jnp.fft.rfft(stated.response, PADDED)
     return Response(variance, tail, peak * ~stated.timed, share)
 
 
