@@ -103,7 +103,7 @@ def make_task(
     # Nearer than the gate nothing was measured, unless the start shows it from the side.
     gate = max(histograms.ranges[0], np.median(histograms.opens[histograms.scanned]))
     near, far = options.depth or (0.0, 1e3)
-    near, width = max(min(gate, np.nanmin(depth) - pitch), near), max(np.ptp(x), np.ptp(y))
+    near, width = max(min(gate, np.nanmin(depth)), near), max(np.ptp(x), np.ptp(y))
     span = np.nanmin(depth) - _BEYOND * width / 3, np.nanmax(depth) + _BEYOND * width
     bounds = np.array([x[[0, -1]], y[[0, -1]], np.clip(span, near, far)])
     planes = np.vstack([[0, 0, 1, -near], [0, 0, -1, far], Room().others()])
