@@ -115,3 +115,9 @@ def test_the_end_of_an_echo_that_fills_the_record_is_no_decay():
     noise = random.normal(size=counts.shape) * np.sqrt(counts)
     level, above = common_background(counts, noise, counts >= 0) or (0, 0 * TIME)
     assert (level + above < 1.1 * counts.mean(axis=0)).all()
+
+
+def test_a_decay_that_shows_only_after_a_measured_echo_is_that_echos_end(data):
+    """The wall's own tail hides the background before the echo, since it differs between points."""
+    capture = slct_jax.subsample(slct_jax.load(data / "scenes/mannequin.hdf5"), 16)
+    assert not clean_histograms(capture, Options()).background.any()

@@ -46,7 +46,10 @@ def common_background(
 
     head = np.flatnonzero(usable)[: 2 * _HEAD]
     drop = level[head].mean() - moving_mean(level[usable], _HEAD)[_HEAD:-_HEAD].min()
-    if not (rippled or drop > _DOUBT * error[head].mean() / _HEAD**0.5):
+    # If light has risen before the first such part, what falls there may be the end of that echo.
+    before = level[: head[0]][seen[: head[0]]]
+    risen = len(before) > 0 and before.max() > (1 + _GAINS) * before[0]
+    if not (rippled or (not risen and drop > _DOUBT * error[head].mean() / _HEAD**0.5)):
         return None
     decays = np.exp(-np.linspace(0, 1, bins) / np.append(np.inf, _LIFETIMES)[:, None])
     parts = _in_runs(decays, length).mean(axis=-1).T
