@@ -1,149 +1,180 @@
-"""What is expected of a surface before any photon is counted, in nats.
+"""What is expected of a surface before any photon is counted, in nats. Lengths are in voxels.
 
-The shape operator of a depth map D is S = grad(grad D / sqrt(1 + |grad D|^2)): the gradient of the
-normal's x and y. Its norm is the paper's prior, and is taken here between linked patches. Each
-penalty is replaced by the square that touches it from above, so that Gauss-Newton can solve it.
+The paper's prior is the norm of the shape operator S, which is the derivative of the unit normal
+along the surface. So |S|^2 is four times the variance of the normals of the quads around a vertex.
+The albedo's slope is taken in the same way, from its root over the usual one. With the soft norm
+r(v) = sqrt(v^2 + knee^2) - knee,
+
+    energy = integral of  edge log(1 + shape r(|S|) / edge) + albedo r(|grad 2 sqrt(albedo)|)
+                          + tint (sqrt(albedo) - 1)^2 + area
+
+The first term is the paper's where the surface curves gently, and levels off at a crease or a rim.
+The third keeps stray light from passing for a large dark surface, or for a small bright one.
+The norms are integrated over the mesh as it was drawn. Over the moving one, a thin part could
+lower them by shrinking.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._fit import constants
-from slct_jax._fit.lattice import Lattice, Shape, outwards, slip
+from slct_jax._mesh.quads import Corners, Mesh, areas, dot, size
 from slct_jax._numerics.arrays import Real, Scalar
-from slct_jax._solver.params import Params
+from slct_jax._numerics.pytrees import pytree
 
-_fixed = jax.lax.stop_gradient
+FLATTEST = 0.02  # The voxels' own ripple shows as about this curvature on a plane.
+_ALBEDO_KNEE = 0.05  # A camera's picture would show no smaller change of the albedo.
+_TWIST = np.array([1, -1, 1, -1], np.float32)[:, None]
 
 
-class Prior(NamedTuple):
-    """The prior near one shape.
+@pytree
+class Skin(NamedTuple):
+    """What is fitted of a mesh: how far each vertex slides outwards, and each quad's log albedo."""
+
+    offset: Float[Array, " vertex"]
+    log_albedo: Float[Array, " quad"]
+
+
+@pytree
+class Strengths(NamedTuple):
+    """The weights in the energy above, and the knee of the shape operator's norm."""
+
+    shape: Real
+    knee: Real
+    edge: Real
+    albedo: Real
+    tint: Real
+    area: Real
+
+    @property
+    def twist(self) -> Real:
+        """The weight of a quad's own twist: about the first term's slope at a right angle."""
+        return self.shape * self.edge / (self.shape + self.edge + 1e-9) / 2
+
+
+class Roughness(NamedTuple):
+    """How a surface bends and how its albedo changes.
 
     Attributes:
-        gradient: by each field.
-        curvature: the product of its Hessian with a change.
-        diagonal: about that Hessian's diagonal.
-        terms: the values whose half squares it sums.
-        pull: the gradient that any such values would give.
+        corners: of its quads.
+        area: of each, as it was drawn.
+        values: each one's normal, and twice the root of its albedo over the usual one.
+        around: the area of the quads around each vertex.
+        squares: there, |S|^2 and the square of the albedo's slope.
+        knees: of the two norms.
     """
 
-    gradient: Shape
-    curvature: Callable[[Shape], Shape]
-    diagonal: Shape
-    terms: list[Array]
-    pull: Callable[[list[Array]], Shape]
+    corners: Corners
+    area: Float[Array, " quad"]
+    values: Float[Array, "4 quad"]
+    around: Float[Array, " vertex"]
+    squares: Float[Array, "2 vertex"]
+    knees: Float[Array, "2 1"]
+
+    @staticmethod
+    def of(mesh: Mesh, skin: Skin, knee: Real) -> "Roughness":
+        """The usual albedo is the mean over the front view."""
+        corners, drawn = mesh.placed(skin.offset), areas(mesh.at_corners(mesh.rest))
+        area, normal = size(drawn) * mesh.live, areas(corners) / size(areas(corners))
+        root, front = jnp.exp(skin.log_albedo / 2), jnp.maximum(-drawn[2], 1e-9)
+        values = jnp.concatenate([normal, 2 * root[None] * front.sum() / jnp.sum(root * front)])
+        rows = jnp.concatenate([values, jnp.stack([dot(normal, normal), values[3] ** 2])])
+        around = mesh.around(area)
+        means = mesh.around(area * rows) / (around + 1e-9)
+        variances = jnp.stack([means[4] - dot(means, means), means[5] - means[3] ** 2])
+        knees = jnp.stack([knee, _ALBEDO_KNEE])[:, None]
+        return Roughness(corners, area, values, around, 4 * jnp.maximum(variances, 0), knees)
+
+    @property
+    def slopes(self) -> Float[Array, "2 vertex"]:
+        """r + knee."""
+        return jnp.sqrt(self.squares + self.knees**2)
+
+    @property
+    def norms(self) -> Float[Array, "2 vertex"]:
+        """Each vertex's share of the two integrals of r."""
+        return self.around / 4 * (self.slopes - self.knees)
 
 
-def expand_prior(
-    lattice: Lattice,
-    shape: Shape,
-    weights: Params,
-    expected: Real,
-    strength: Real,
-    slack: float,
-    firm: Real,
-) -> Prior:
-    """The sum of `penalties`, of a price for each pixel's light, and of a reward for convexity.
+def surface_energy(mesh: Mesh, skin: Skin, strengths: Strengths) -> Scalar:
+    """The energy above. A quad's normal cannot show that it is twisted, so that is added."""
+    rough = Roughness.of(mesh, skin, strengths.knee)
+    edge, bent = strengths.edge + 1e-9, strengths.shape * (rough.slopes - rough.knees)[0]
+    bends = jnp.sum(rough.around / 4 * edge * jnp.log1p(bent / edge))
+    twists = jnp.sum(dot(rough.values, _total(rough.corners * _TWIST)) ** 2) / 2
+    area, stripes = jnp.sum(size(areas(rough.corners)) * mesh.live), rough.norms[1].sum()
+    tints = jnp.sum(rough.area * (rough.values[3] / 2 - 1) ** 2)
+    albedo = strengths.albedo * stripes + strengths.tint * tints
+    return bends + strengths.twist * twists + albedo + strengths.area * area
 
-    The price turns into a reward where surface is `expected`, from 0 to 1. So where the photons say
-    little, the outline stays near that of the linear result, and is not rounded to a blob.
 
-    `strength` weighs the penalties other than the shape operator's. Its cube weighs the reward,
-    which would puff up a flat, dim letter. `slack` is a factor on the penalties' variance, and
-    `firm` one on each patch's penalties and price.
+class Stiffness(NamedTuple):
+    """A positive stand-in for that energy's Hessian: each norm as the square that touches it.
+
+    Attributes:
+        mesh: that it is for.
+        rough: as it was measured.
+        firm: the weight of each value's variance at each vertex.
+        held: the sum of those at each quad and of its tint's, times its area.
+        turns: how each quad's normal changes as each of its corners slides.
+        twists: how its twist does, times the root of that weight.
     """
-    beside = lattice.around(shape)
 
-    def terms(own: Shape, beside: Shape) -> list[Array]:
-        shaping, others = penalties(lattice, weights, own, beside)
-        return [t * (firm / slack) ** 0.5 for t in shaping] + [
-            t * (firm * strength / slack) ** 0.5 for t in others
-        ]
+    mesh: Mesh
+    rough: Roughness
+    firm: Float[Array, "4 vertex"]
+    held: Float[Array, "4 quad"]
+    turns: list[Float[Array, "3 quad"]]
+    twists: Float[Array, "4 quad"]
 
-    values, forward = jax.linearize(terms, shape, beside)
-    transpose = jax.linear_transpose(forward, shape, beside)
+    @staticmethod
+    def of(mesh: Mesh, skin: Skin, strengths: Strengths) -> "Stiffness":
+        """At this skin."""
+        rough, ways = Roughness.of(mesh, skin, strengths.knee), mesh.at_corners(mesh.direction)
 
-    def backward(terms: list[Array]) -> Shape:
-        own, linked = transpose(terms)
-        return jax.tree.map(jnp.add, own, lattice.gathered(linked))
+        def turn(corner: int) -> Float[Array, "3 quad"]:
+            way = ways * (np.arange(4) == corner)[:, None]
+            change = areas(way, rough.corners) + areas(rough.corners, way)
+            change -= rough.values[:3] * dot(rough.values, change)
+            return change / size(areas(rough.corners))
 
-    def diagonal(name: str) -> Float[Array, " patch"]:
-        own, linked = jax.tree.map(jnp.zeros_like, (shape, beside))
-        terms = forward(own._replace(**{name: own.depth + 1}), linked)
-        # The neighbours' terms hold a patch about as firmly as its own do.
-        return 2 * jnp.sum(
-            jnp.concatenate([t.reshape(-1, t.shape[-1]) for t in terms]) ** 2, axis=0
-        )
+        edge, bent = strengths.edge + 1e-9, strengths.shape * (rough.slopes - rough.knees)[0]
+        bending = strengths.shape / (1 + bent / edge) / rough.slopes[0]
+        firm = jnp.stack([bending, bending, bending, strengths.albedo / rough.slopes[1]])
+        twists = dot(rough.values[:3, None], ways) * _TWIST * jnp.sqrt(strengths.twist)
+        held = rough.area * _total(mesh.at_corners(firm)).at[3].add(strengths.tint / 2)
+        return Stiffness(mesh, rough, firm, held, [turn(corner) for corner in range(4)], twists)
 
-    price = weights.area_weight * (1 - 2 * expected)
+    def product(self, change: Skin) -> Skin:
+        """With the matrix."""
+        mesh, rough, offset = self.mesh, self.rough, self.mesh.at_corners(change.offset)
+        turned = sum(self.turns[k] * offset[k] for k in range(4))
+        values = jnp.concatenate([turned, change.log_albedo[None] * rough.values[3] / 2])
+        means = mesh.around(rough.area * values) / (rough.around + 1e-9)
+        pull = self.held * values - rough.area * _total(mesh.at_corners(self.firm * means))
+        return self._passed_on(pull, _total(self.twists * offset))
 
-    def linear(own: Shape) -> Scalar:
-        # The divergence of the normals, summed over a surface, is their outflow at its edge.
-        inflow = outwards(own.lean_x, own.lean_y) * _hold(lattice, shape, beside)
-        return strength**3 * constants.CONVEXITY * inflow.sum() + jnp.sum(
-            firm * price * _light(own)
-        )
+    def diagonal(self) -> Skin:
+        """Nearly. A quarter of a quad's own pull goes into the means around it."""
+        turns = jnp.stack([dot(each, each) for each in self.turns])
+        offset = self.mesh.at_vertices(0.75 * self.held[0] * turns + self.twists**2)
+        return Skin(offset, 0.75 * self.held[3] * self.rough.values[3] ** 2 / 4)
 
-    return Prior(
-        gradient=jax.tree.map(jnp.add, backward(values), jax.grad(linear)(shape)),
-        curvature=lambda change: backward(forward(change, lattice.around(change))),
-        diagonal=Shape(*map(diagonal, Shape._fields)),
-        terms=values,
-        pull=backward,
-    )
+    def shaken(self, key: Array) -> Skin:
+        """A random force, whose covariance is the matrix."""
+        mesh, rough = self.mesh, self.rough
+        noise = jax.random.rademacher(key, (5, *mesh.corners.shape), np.float32)
+        forces = noise[:4] * jnp.sqrt(rough.area * mesh.at_corners(self.firm))
+        means = mesh.at_vertices(forces) / (rough.around + 1e-9)
+        return self._passed_on(_total(forces - rough.area * mesh.at_corners(means)), noise[4, 0])
 
-
-def penalties(
-    lattice: Lattice, weights: Params, own: Shape, beside: Shape
-) -> tuple[list[Array], list[Array]]:
-    """Terms whose half squares have the gradient of these penalties: the first, and the others.
-
-    - |S|, and |grad S|, which lets a curve go on where the light fails;
-    - log(1 + slip^2), which ties the normals to the depths and gives way where the surface tears;
-    - the length of the outline;
-    - (cover - 1)^2 inside a surface, and wherever the cover exceeds 1;
-    - the total variation of the log albedo.
-    """
-    linked, hold = lattice.linked, _hold(lattice, own, beside)
-    turn = jnp.stack([beside.lean_x - own.lean_x, beside.lean_y - own.lean_y])
-    bend, stiffness = turn[:, ::2] + turn[:, 1::2], constants.SHAPE * weights.curvature
-    gap = slip(own, beside, lattice.pixels.pitch)
-    # An edge is seen from both of its sides, unless there is no patch beyond it.
-    edge = (_light(beside) * linked - _light(own)) * jnp.where(linked, 0.5**0.5, lattice.live)
-    inside = jnp.minimum(own.cover, 1) * jnp.minimum(beside.cover * linked, 1).mean(axis=0) ** 2
-    step = beside.log_albedo - own.log_albedo
-    return [
-        _norm(turn * jnp.sqrt(hold / 2), (0, 1), stiffness, constants.SHAPE_KNEE),
-        _norm(
-            bend,
-            0,
-            constants.BEND * stiffness * jnp.minimum(hold[::2], hold[1::2]),
-            constants.SHAPE_KNEE,
-        ),
-    ], [
-        gap * _fixed(jnp.sqrt(2 * constants.SLIP * hold / (constants.SLIP_KNEE**2 + gap**2))),
-        _norm(edge, 0, weights.perimeter_weight, constants.PERIMETER_KNEE),
-        (own.cover - 1) * _fixed(jnp.sqrt(constants.FULL * (inside + 2 * (own.cover > 1)))),
-        _norm(step, (), weights.albedo_tv_weight * hold, constants.ALBEDO_KNEE),
-    ]
+    def _passed_on(self, pull: Float[Array, "4 quad"], twist: Float[Array, " quad"]) -> Skin:
+        corners = jnp.stack([dot(each, pull) for each in self.turns]) + self.twists * twist
+        return Skin(self.mesh.at_vertices(corners), pull[3] * self.rough.values[3] / 2)
 
 
-def _hold(lattice: Lattice, own: Shape, beside: Shape) -> Float[Array, "4 patch"]:
-    """The strength of each link, which is full between two full patches."""
-    both = _fixed(jnp.minimum(jnp.minimum(own.cover, beside.cover), 1))
-    return lattice.linked * (constants.RIM_HOLD + (1 - constants.RIM_HOLD) * both)
-
-
-def _light(shape: Shape) -> Float[Array, "*patch"]:
-    """The cover, changing as the brightness does. Else its penalties would raise the albedo."""
-    return shape.cover * jnp.exp(shape.log_albedo - _fixed(shape.log_albedo))
-
-
-def _norm(values: Array, axes: int | tuple[int, ...], weight: Real, knee: Real) -> Array:
-    """The term for weight * sqrt(|values|^2 + knee^2)."""
-    length = jnp.sqrt(jnp.sum(values**2, axes, keepdims=True) + knee**2)
-    return values * _fixed(jnp.sqrt(weight / length))
+def _total(values: Float[Array, "*row 4 quad"]) -> Float[Array, "*row quad"]:
+    return values[..., 0, :] + values[..., 1, :] + values[..., 2, :] + values[..., 3, :]

@@ -18,8 +18,9 @@ def conjugate_gradients(
     precondition: Callable[[_Tree], _Tree],
     right: _Tree,
     steps: int | Array,
+    guess: _Tree | None = None,
 ) -> _Tree:
-    """So many steps towards A x = b from x = 0, with one `product` by A in each.
+    """So many steps towards A x = b from a guess or from 0, with one `product` by A in each.
 
     JAX's own solver spends another product on the start, and compiles it twice.
     """
@@ -30,17 +31,21 @@ def conjugate_gradients(
     def plus(first: _Tree, factor: Scalar, second: _Tree) -> _Tree:
         return jax.tree.map(lambda a, b: a + factor * b, first, second)
 
-    def step(_: int, state: Any) -> Any:
+    def step(k: Array, state: Any) -> Any:
         solution, residual, direction, last = state
         smoothed = precondition(residual)
         size = dot(residual, smoothed)
         direction = plus(smoothed, safe_divide(size, last), direction)
+        # The step to the guess is taken in the same loop, so that the product is compiled once.
+        direction = jax.tree.map(lambda a, b: jnp.where(k < 0, a, b), first, direction)
         image = product(direction)
-        length = safe_divide(size, dot(direction, image))
-        return plus(solution, length, direction), plus(residual, -length, image), direction, size
+        length = jnp.where(k < 0, 1, safe_divide(size, dot(direction, image)))
+        solution, residual = plus(solution, length, direction), plus(residual, -length, image)
+        return solution, residual, direction, size * (k >= 0)
 
     zero = jax.tree.map(jnp.zeros_like, right)
-    return jax.lax.fori_loop(0, steps, step, (zero, right, zero, dot(zero, zero)))[0]
+    first, begin = (zero, 0) if guess is None else (guess, -1)
+    return jax.lax.fori_loop(begin, steps, step, (zero, right, zero, dot(zero, zero)))[0]
 
 
 def inverses(matrices: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
