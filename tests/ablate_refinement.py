@@ -32,8 +32,7 @@ def refined(task, x, y, maps, numbers):
     with mock.patch.multiple(constants, **numbers):
         weights, course = as_float32(slct_jax.Params()), fit.init(task, x, y, maps)
         course = jax.lax.fori_loop(0, ROUNDS, lambda _, c: fit.step(task, weights, c)[0], course)
-        view = findings_of(task, weights, course).shell.seen(x, y, 1)
-    return jax.tree.map(lambda layers: layers[0], view)
+        return findings_of(task, weights, course).shell.front(x, y)
 
 
 def prepared(simulation):

@@ -15,8 +15,9 @@ from slct_jax._fit import drafts, evidence, instrument
 from slct_jax._fit.autofocus import ways_for
 from slct_jax._fit.energy import Energy, Unknowns
 from slct_jax._fit.linear_model import linear_model
-from slct_jax._fit.prior import Skin, Stiffness, surface_energy
+from slct_jax._fit.prior import Stiffness, surface_energy
 from slct_jax._fit.scan import BINS, make_scan, pooling_for
+from slct_jax._fit.skin import Skin
 from slct_jax._fit.task import centre_of, make_task, with_ways
 from slct_jax._fit.transport import Facets, Optics, Sight
 from slct_jax._mesh.voxels import QUADS, SIDE, meshed
@@ -43,10 +44,10 @@ def state(small, task):
     @jax.jit
     def drawn(truth_maps):
         draft = drafts.from_maps(small[1].x, small[1].y, truth_maps, 200, 3.0)
-        return drafts.drawn(draft, task.scan, task.planes, draft.frame)[1]
+        return drafts.drawn(draft, task.scan, task.planes, draft.frame, np.False_)[1]
 
     chart, random = drawn(maps_of(small[1])), np.random.default_rng(0)
-    skin = Skin(*np.float32(0.1 * random.normal(size=(2, QUADS)) + [[0], [3]]))
+    skin = Skin(*np.float32(0.1 * random.normal(size=(3, QUADS)) + [[0], [3], [0.6]]))
     terms = {
         name: np.float32(instrument.TERMS[name].spread * random.uniform(0.1, 0.5, value.shape))
         for name, value in instrument.no_terms(len(task.scan.first)).items()
@@ -93,22 +94,42 @@ def test_each_derivative_is_autodiffs_in_size_and_has_its_transpose(name, task, 
     assert np.vdot(found, probe) / size == pytest.approx(dot(pulled, change) / size, abs=2e-3)
 
 
-def test_the_priors_stiffness_is_its_curvature_where_the_norms_are_squares(state):
-    """On a flat face with an even albedo, the squares that touch the norms are the norms."""
+@pytest.fixture(scope="module")
+def cube():
     box = np.abs(np.indices((SIDE,) * 3) - 39.3).max(axis=0) - 10.5
-    mesh, balance = jax.jit(meshed)(np.float32(box.ravel()))[0], state[1]
+    return jax.device_get(jax.jit(meshed)(np.float32(box.ravel()))[0])
+
+
+def test_a_fainter_cover_of_a_higher_albedo_is_no_cheaper(cube):
+    strengths = evidence.first_balance(jnp.array(True)).strengths._replace(area=np.float32(0.2))
+    strengths, none = strengths._replace(shape=np.float32(0)), np.zeros(QUADS, np.float32)
+    stripe = np.float32(np.abs(cube.crossing[0] - 39.3) < 2)
+    energies = [
+        jax.jit(surface_energy)(cube, Skin(none, none - np.log(k), k * stripe), strengths, np.True_)
+        for k in np.float32([1, 0.7, 0.3])
+    ]
+    assert (np.diff(energies) > 0).all()
+
+
+def test_the_priors_stiffness_is_its_curvature_where_the_norms_are_squares(state, cube):
+    """On a flat face with an even albedo, the squares that touch the norms are the norms."""
+    mesh, balance = cube, state[1]
     inside = np.abs(np.asarray(mesh.rest) - [[39.3], [39.3], [28.8]]).max(axis=0) < 7
-    flat = Skin(*np.zeros((2, QUADS), np.float32))
+    flat = Skin(*np.float32(np.zeros(QUADS) + np.c_[[0, 0, 1]]))
     random = np.random.default_rng(0)
-    change = Skin(*np.float32(random.normal(size=(2, QUADS)) * [inside, mesh.live]))
-    strengths = balance.strengths._replace(area=np.float32(0), tint=np.float32(0))
+    change = Skin(*np.float32(random.normal(size=(3, QUADS)) * [inside, mesh.live, mesh.live]))
+    strengths = balance.strengths._replace(
+        area=np.float32(0), tint=np.float32(0), outline=np.float32(100)
+    )
 
     @jax.jit
     def products(mesh, change):
-        stiffness = Stiffness.of(mesh, flat, strengths)
+        stiffness = Stiffness.of(mesh, flat, strengths, np.False_)
         shaken = jax.lax.map(stiffness.shaken, jax.random.split(jax.random.key(0), 200))
         energies = [
-            surface_energy(mesh, jax.tree.map(lambda v, k=k: k * v, change), strengths)
+            surface_energy(
+                mesh, jax.tree.map(lambda a, b, k=k: a + k * b, flat, change), strengths, np.False_
+            )
             for k in (-0.005, 0, 0.005)
         ]
         return stiffness.product(change), energies, shaken

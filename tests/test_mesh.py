@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import trimesh
 
-from slct_jax._fit.prior import Roughness, Skin
+from slct_jax._fit import drafts
+from slct_jax._fit.prior import Roughness
+from slct_jax._fit.skin import Skin
 from slct_jax._mesh import voxels
 from slct_jax._mesh.front import first_hits
-from slct_jax._mesh.quads import areas, centres
+from slct_jax._mesh.quads import Mesh, areas, centres
 from slct_jax._mesh.shadows import visibility
 from slct_jax._mesh.voxels import QUADS, SIDE, Frame
 
@@ -61,23 +63,41 @@ def test_a_mesh_that_has_slid_is_drawn_again_where_it_is(ball, slide):
 
 
 def test_the_shape_operators_norm_on_a_ball_is_root_two_over_its_radius(ball):
-    flat = Skin(*np.zeros((2, QUADS), np.float32))
-    norms = jax.jit(lambda mesh: Roughness.of(mesh, flat, np.float32(1e-4)).norms)(ball)
+    flat = Skin(*np.float32(np.zeros(QUADS) + np.c_[[0, 0, 1]]))
+    norms = jax.jit(lambda mesh: Roughness.of(mesh, flat, np.float32(1e-4), np.False_).norms)(ball)
     assert norms[0].sum() == pytest.approx(4 * np.pi * RADIUS * 2**0.5, rel=0.15)
     assert norms[1].sum() == pytest.approx(0, abs=0.1)
 
 
-def test_balls_are_two_pieces_until_they_touch(pair):
+def test_balls_are_two_pieces_until_they_touch_and_so_are_a_balls_two_caps(ball, pair):
     touching = meshed(balls((MIDDLE, RADIUS), (MIDDLE - [0, 0, 16], 5)))[0]
-    pieces = jax.jit(lambda mesh: mesh.pieces())
-    assert [len(np.unique(pieces(m)[m.live])) for m in (pair, touching)] == [2, 1]
+    caps = ball.live & (np.abs(ball.crossing[0] - MIDDLE[0]) > 4)
+    given, pieces = (
+        ((pair, pair.live), (touching, touching.live), (ball, caps)),
+        jax.jit(Mesh.pieces),
+    )
+    assert [len(np.unique(pieces(mesh, taken)[taken])) for mesh, taken in given] == [2, 1, 2]
+
+
+def test_a_plates_hem_grows_where_it_is_covered_and_is_cut_off_where_it_is_bare():
+    x, y, z = np.abs(PLACES - 40)
+    plate = np.float32(np.max([x - 15.9, y - 5.9, z - 1.5], axis=0).clip(-2, 2))
+    cover = np.float32((PLACES[0] <= 40) & (z <= 3))
+    draft = drafts.Draft(None, plate.ravel(), 0.0, None, cover.ravel(), None)
+    for _ in range(5):
+        draft = jax.jit(drafts.hemmed)(draft)
+    inside = np.argwhere(np.reshape(draft.distance, plate.shape) < 0)
+    np.testing.assert_array_equal(
+        [inside.min(axis=0), inside.max(axis=0)], [[22, 32, 39], [43, 48, 41]]
+    )
+    np.testing.assert_array_equal(draft.cover[draft.distance < 0].sum(), cover[plate < 0].sum())
 
 
 def test_a_shadow_falls_where_rays_meet_the_nearer_ball(pair):
     point, corners = np.float32([60, 30, -60]), corners_of(pair)
     centre, normal = np.asarray(centres(corners)), np.array(areas(corners))
     normal /= np.linalg.norm(normal, axis=0) + 1e-9
-    seen = np.asarray(jax.jit(visibility)(point[None], centre, normal, pair.live))[0]
+    seen = np.asarray(jax.jit(visibility)(point[None], centre, normal, pair.live, pair.live))[0]
     ways = (centre.T - point) / np.linalg.norm(centre.T - point, axis=1, keepdims=True)
     missed_by = np.linalg.norm(np.cross(ways, SMALL[0] - point), axis=1) - SMALL[1]
     facing = pair.live & (centre[2] > 30) & (np.sum(ways * normal.T, axis=1) < -0.3)

@@ -9,6 +9,7 @@ import pytest
 import trimesh
 from physics import correlation, relative_error
 from scipy.ndimage import label
+from scipy.optimize import lsq_linear
 
 import slct_jax
 from slct_jax import InputError, InputWarning
@@ -30,6 +31,17 @@ def test_the_solvers_agree_with_lapack():
     assert relative_error(found, np.linalg.inv(matrices)) < 1e-4
     solution = conjugate_gradients(lambda v: matrices[0] @ v, lambda v: v / 2, right, 7)
     assert relative_error(solution, np.linalg.solve(matrices[0], right)) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_conjugate_gradients_in_a_box_agree_with_bounded_least_squares(seed):
+    random = np.random.default_rng(seed)
+    matrix, data = np.float32(random.normal(size=(60, 30))), np.float32(random.normal(size=60))
+    wanted = lsq_linear(matrix, data, (0, 0.1), method="bvls").x
+    given = data @ matrix, 60, np.ones(30, np.float32), (0.0, 0.1)
+    found = conjugate_gradients(lambda v: matrix.T @ (matrix @ v), lambda v: v, *given)
+    assert 5 < np.sum((wanted == 0) | (wanted == 0.1)) < 30
+    np.testing.assert_allclose(found, wanted, atol=1e-3)
 
 
 @pytest.mark.parametrize("size", [5, 256, 70_000])

@@ -19,6 +19,8 @@ from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.loops import chosen
 from slct_jax._numerics.pytrees import pytree
 
+_COARSER = 1.12  # Voxels that are so much wider need a fifth fewer quads.
+
 
 @pytree
 class Candidate(NamedTuple):
@@ -34,6 +36,7 @@ class Candidate(NamedTuple):
         damping: for the next step.
         fixed: how many numbers the data fix of the shape, the albedo and the rig.
         score: the misfit that is expected of other photons, by Akaike's rule, in nats.
+        handicap: by which its score must beat a rival's.
         crowded: whether it has outgrown the mesh's lists.
     """
 
@@ -46,7 +49,13 @@ class Candidate(NamedTuple):
     damping: Scalar
     fixed: Float[Array, " 3"]
     score: Scalar
+    handicap: Scalar
     crowded: Bool[Array, ""]
+
+    @property
+    def rank(self) -> Scalar:
+        """The lower of two rivals' wins."""
+        return self.score + self.handicap
 
     @property
     def chance(self) -> Scalar:
@@ -60,16 +69,22 @@ class Candidate(NamedTuple):
         parts = instrument.detected(scan, stated, terms, own, self.arrivals, constants.FINEST_BLUR)
         return jnp.maximum(parts[0] + parts[1], 0) + constants.LEAST_PHOTONS
 
+    def misfit(self, task: Setting) -> Scalar:
+        """The deviance of the counts from that mean."""
+        return Counts.of(task.scan, constants.FINEST_BLUR).deviance(self.mean(task))
+
     def scored(self, task: Setting) -> "Candidate":
-        """With its deviance, and a nat for each number that was fitted to these very photons."""
-        counts = Counts.of(task.scan, constants.FINEST_BLUR)
-        score = counts.deviance(self.mean(task)) + self.fixed.sum()
+        """With its misfit, and a nat for each number that was fitted to these very photons."""
+        score = self.misfit(task) + self.fixed.sum()
         return self._replace(score=jnp.nan_to_num(score, nan=np.inf, posinf=np.inf))
 
     def doubted(self, task: Setting) -> "Candidate":
-        """With a handicap. A bolder claim must win by more than chance and the model's errors."""
-        beyond = jnp.maximum(self.score - noise_score(task), 0)
-        return self._replace(score=self.score + 3 * self.chance + constants.DOUBT * beyond)
+        """With a handicap. A bolder claim must win by more than chance and the model's errors.
+
+        A misfit of the order of the noise is no such error, but a mesh that is too coarse.
+        """
+        beyond = jnp.clip(self.score - (noise := noise_score(task)), 0, constants.DOUBT * noise)
+        return self._replace(handicap=3 * self.chance + constants.DOUBT * beyond)
 
     def matte(self) -> "Candidate":
         """With no gloss, and so with no score yet."""
@@ -86,39 +101,22 @@ def noise_score(task: Setting) -> Scalar:
 
 def blank(task: Setting, start: Draft) -> Candidate:
     """One with no surface, which loses to any other."""
-    drawn = jax.eval_shape(drafts.drawn, start, task.scan, task.planes, start.frame)
+    drawn = jax.eval_shape(drafts.drawn, start, task.scan, task.planes, start.frame, np.False_)
     distance, chart, skin, speed, fits = jax.tree.map(jnp.zeros_like, drawn)
     unknowns, one = Unknowns(skin, instrument.no_terms(len(task.scan.first))), jnp.float32(1)
     balance, fixed = evidence.first_balance(jnp.array(False)), jnp.zeros(3, np.float32)
     dark = 0 * task.scan.counts
     return Candidate(
-        distance, chart, unknowns, dark, balance, speed, one, fixed, np.inf * one, fits
+        distance, chart, unknowns, dark, balance, speed, one, fixed, np.inf * one, 0 * one, fits
     )
 
 
 def redrawn(task: Setting, stage: Stage, old: Candidate, start: Draft, begins: Array) -> Candidate:
-    """With a new chart. If the mesh would not fit into its lists, the old chart stays.
+    """With a new chart, on coarser voxels if its lists would overflow, or else with the old one.
 
     A stage that `begins` may take the `start` instead, change the voxels, or sow seeds.
     """
     fresh, is_plate = begins & (stage.begins < LAST), stage.begins == PLATE
-
-    def search() -> tuple[Array, Array]:
-        mean = old.mean(task)
-        residual = task.scan.measured * (task.scan.counts - mean) * jax.lax.rsqrt(mean + 1)
-        return find_seeds(task, old.chart, residual)
-
-    def reframed(draft: Draft) -> Draft:
-        none = jnp.zeros((3, SEEDS), np.float32), jnp.zeros(SEEDS, bool)
-        seeds, sown = jax.lax.cond(stage.does(SEEK), search, lambda: none)
-        most = jnp.maximum(constants.QUADS_PER_NUMBER * old.fixed[:2].sum(), old.chart.lit)
-        new = drafts.reframed(draft, old.chart, jnp.minimum(stage.quads, most), seeds, sown)
-        return chosen((stage.quads > 0) | sown.any(), new, draft)
-
-    def moved_on() -> Draft:
-        draft = drafts.pressed(old.distance, old.chart, old.unknowns.skin)
-        return jax.lax.cond(begins, reframed, lambda same: same, draft)
-
     # The plate keeps any focus that the solid has found.
     stated = jax.tree.map(jnp.zeros_like, old.unknowns.terms)
     stated["focus"] = old.unknowns.terms["focus"] * is_plate
@@ -127,18 +125,42 @@ def redrawn(task: Setting, stage: Stage, old: Candidate, start: Draft, begins: A
         (stated, evidence.first_balance(is_plate), jnp.float32(1)),
         (old.unknowns.terms, old.balance, old.damping),
     )
-    draft = jax.lax.cond(fresh, lambda: start, moved_on)
-    true = instrument.true_frame(task.stated, terms, draft.frame)
-    distance, chart, skin, speed, fits = drafts.drawn(draft, task.scan, task.planes, true)
-    new = old._replace(
-        distance=distance,
-        chart=chart,
-        unknowns=Unknowns(skin, terms),
-        balance=balance,
-        speed=speed,
-        damping=damping,
+    draft = jax.lax.cond(
+        fresh, lambda: start, lambda: drafts.pressed(old.distance, old.chart, old.unknowns.skin)
     )
-    return chosen(fits | fresh, new, old._replace(speed=0 * speed))._replace(crowded=~fits)
+    none = jnp.zeros((3, SEEDS), np.float32), jnp.zeros(SEEDS, bool)
+    seeds, sown = jax.lax.cond(begins & stage.does(SEEK), lambda: _seeds(task, old), lambda: none)
+    most = jnp.maximum(constants.QUADS_PER_NUMBER * old.fixed[:2].sum(), old.chart.lit)
+    quads = jnp.minimum(stage.quads, most) * (begins & ~fresh)
+
+    def attempt(last: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
+        tries = last[0]
+        own = jax.lax.cond(
+            (quads > 0) | sown.any() | (tries > 0),
+            lambda: drafts.reframed(draft, old.chart, quads, _COARSER**tries, seeds, sown),
+            lambda: draft,
+        )
+        own = jax.lax.cond(balance.is_plate, lambda: drafts.hemmed(own), lambda: own)
+        true = instrument.true_frame(task.stated, terms, own.frame)
+        distance, chart, skin, speed, fits = drafts.drawn(
+            own, task.scan, task.planes, true, balance.is_plate
+        )
+        unknowns = Unknowns(skin, terms)
+        return tries + 1, Candidate(
+            distance, chart, unknowns, old.arrivals, balance, speed, damping, *old[7:-1], ~fits
+        )
+
+    old = old._replace(speed=0 * old.speed, crowded=jnp.array(True))
+    _, new = jax.lax.while_loop(
+        lambda last: last[1].crowded & (last[0] < 3 - 2 * fresh), attempt, (jnp.float32(0), old)
+    )
+    return chosen(new.crowded & ~fresh, old, new)
+
+
+def _seeds(task: Setting, old: Candidate) -> tuple[Array, Array]:
+    mean = old.mean(task)
+    residual = task.scan.measured * (task.scan.counts - mean) * jax.lax.rsqrt(mean + 1)
+    return find_seeds(task, old.chart, residual)
 
 
 def lit(energy: Energy, unknowns: Unknowns) -> Unknowns:

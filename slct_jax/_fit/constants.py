@@ -5,11 +5,13 @@ shows in the photons. The stages have their own table.
 """
 
 # The surface's prior.
-SHAPE = 8.0  # The shape operator's first weight, and on a plate its least.
+SHAPE = 8.0  # The shape operator's first weight, and twice its least.
 SHAPE_EVIDENCE = 0.8  # Later that weight is this over the typical curvature.
 EDGE = 4.0  # A sharp edge costs about this many times the root of a quad's evidence.
-AREA = 0.12  # A plate's square voxel costs this share of that evidence,
+AREA = 0.12
+# A plate's square voxel costs this share of that evidence,
 DEAREST = 0.3  # but no more than this.
+OUTLINE = 1.2  # The weight of the square of its cover's slope.
 TINT = 2.0  # A solid's square voxel is free, but would cost so many times that if it were black.
 ALBEDO = 15.0  # The first weight of the albedo's total variation.
 ALBEDO_EVIDENCE = 3.5  # Later that prior costs so many nats for each number that the data fix.
@@ -28,13 +30,15 @@ FLOOR = 0.2  # and Levenberg's nats, which hold a vertex that no photon shows.
 # Going on, and choosing between rivals.
 PROGRESS = 0.4  # A fine round must lower the score by this share of its chance variation.
 SETTLED = 0.001  # The last stage ends once a step gains under this share of the prior.
-DOUBT = 0.2  # The bolder rival must win by this share of the misfit that it leaves beyond noise.
+DOUBT = 0.4  # The bolder rival must win by this share of the misfit that it leaves beyond noise.
 QUADS_PER_NUMBER = 30.0  # A mesh is made finer only up to so many for each number that is fixed.
 
 # The starts, and new surface.
 SOLID_THICKNESS = 4.0
-PLATE_THICKNESS = 2.0
+PLATE_THICKNESS = 3.0
 THINNEST = 1.5  # A thinner part would fall between the voxels.
+FACE = 0.3  # A plate's quad that faces the wall by a smaller cosine is its rim, and is dark.
+HEMMED = 0.25  # A plate's mesh is kept near any quad with so much cover.
 SEED_DEVIATIONS = 5.0  # Noise alone does not back-project to this many standard deviations.
 SEED_RADIUS = 2.5  # Seeds on one object then touch, and grow into one.
 SEED_TINT = -1.0  # What the linear method missed is probably darker, by this much in the logarithm.

@@ -73,23 +73,29 @@ def descended(
         free[name] &= ~jnp.any((value <= term.low) & (way < 0) | (value >= term.high) & (way > 0))
     longest = {k: term.spread if k in SHARED else 1.0 for k, term in TERMS.items()}
     firm = constants.FLOOR + 1e4 * ~stage.does(MOVE)
-    floor = Unknowns.even(firm, 4 * constants.FLOOR, {k: v**-2 for k, v in longest.items()})
+    floor = Unknowns.even(
+        firm, 4 * constants.FLOOR, constants.FLOOR, {k: v**-2 for k, v in longest.items()}
+    )
     held = jax.tree.map(lambda a, b: damping * (constants.DAMPING * a + b), known, floor)
-    stiffness = Stiffness.of(energy.chart.mesh, unknowns.skin, strengths)
+    stiffness = Stiffness.of(energy.chart.mesh, unknowns.skin, strengths, own.is_plate)
     equations = Equations(energy, model, stiffness, free, held)
 
     none = jax.tree.map(jnp.zeros_like, unknowns)
     guess = none._replace(skin=none.skin._replace(offset=constants.MOMENTUM * speed))
     noise = equations.photon_noise(jax.random.key(0), own.blur)
+    cover, loose = unknowns.skin.cover, own.is_plate & stage.does(MOVE) & (known.skin.cover > 0)
+    # The answer to noise is linear, so a cover that has not reached a bound has none there.
+    far = jnp.where(loose & (cover > 0) & (cover < 1), jnp.inf, 0)
+    rights = (force, (-cover * loose, (1 - cover) * loose), guess), (noise, (-far, far), none)
 
     def solve(k: Array, found: tuple[Unknowns, Unknowns]) -> tuple[Unknowns, Unknowns]:
         """The step and then the answer to noise, in a loop so that they are compiled once."""
-        right, first = chosen(k == 0, (force, guess), (noise, none))
-        new = equations.solved(right, constants.CONJUGATE_STEPS, first)
+        right, bounds, first = chosen(k == 0, *rights)
+        new = equations.solved(right, constants.CONJUGATE_STEPS, bounds, first)
         return chosen(k == 0, (new, found[1]), (found[0], new))
 
     change, answer = jax.lax.fori_loop(0, for_all(1 + testing), solve, (none, none))
-    most = Unknowns.even(0.8 * FARTHEST, 1.0, longest)
+    most = Unknowns.even(0.8 * FARTHEST, 1.0, 1.0, longest)
     change = jax.tree.map(lambda value, most: jnp.clip(value, -most, most), change, most)
     tries, new, arrivals, after = _searched(energy, unknowns, change, model.arrivals, before)
 
@@ -114,7 +120,9 @@ def _searched(
 
     def tried(last: tuple[Any, ...]) -> tuple[Array, Unknowns, Arrivals, Scalar]:
         skin, terms = jax.tree.map(lambda a, b: a + b / 3 ** last[0], unknowns, change)
-        skin = skin._replace(offset=jnp.clip(skin.offset, -FARTHEST, FARTHEST))
+        skin = skin._replace(
+            offset=jnp.clip(skin.offset, -FARTHEST, FARTHEST), cover=skin.cover.clip(0, 1)
+        )
         new = Unknowns(
             skin, {k: jnp.clip(v, TERMS[k].low, TERMS[k].high) for k, v in terms.items()}
         )

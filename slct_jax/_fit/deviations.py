@@ -43,11 +43,11 @@ class Deviations(NamedTuple):
 
 
 def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
-    """Neighbouring vertices pool their draws."""
-    mesh, (strengths, spreads, *_) = energy.chart.mesh, energy.balance
+    """For the outline as it was fitted. Neighbouring vertices pool their draws."""
+    mesh, (strengths, spreads, _, is_plate) = energy.chart.mesh, energy.balance
     free = instrument.free_terms(energy.task.stated, unknowns.terms, stage(len(STAGES)))
-    stiffness, wide = Stiffness.of(mesh, unknowns.skin, strengths), _REACH**-2
-    damping = Unknowns.even(wide, 1.0, dict.fromkeys(spreads, 0.0))
+    stiffness, wide = Stiffness.of(mesh, unknowns.skin, strengths, is_plate), _REACH**-2
+    damping = Unknowns.even(wide, 1.0, 1.0, dict.fromkeys(spreads, 0.0))
     equations = Equations(energy, linear_model(energy, unknowns, free), stiffness, free, damping)
 
     def draw(key: Array) -> Unknowns:
@@ -57,15 +57,14 @@ def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
         skin = skin._replace(offset=skin.offset + signs.skin.offset / _REACH)
         prior = Unknowns(skin, {name: v / spreads[name] for name, v in signs.terms.items()})
         force = jax.tree.map(jnp.add, equations.photon_noise(photons, 0.0), prior)
-        return equations.solved(force, 2 * constants.CONJUGATE_STEPS)
+        return equations.solved(force, 2 * constants.CONJUGATE_STEPS, (0.0, 0.0))
 
     errors = jax.lax.map(draw, jax.random.split(jax.random.key(0), _DRAWS))
     variance = jnp.mean(errors.skin.offset**2, axis=0)
     # A voxel cannot follow what bends within it.
     variance += stiffness.rough.squares[0] * constants.UNRESOLVED**2
     for _ in range(2):
-        total = mesh.around(mesh.at_corners(variance).mean(axis=0) * mesh.live)
-        variance = safe_divide(total, mesh.around(mesh.live.astype(np.float32)))
+        variance = mesh.mean_around(mesh.at_corners(variance).mean(axis=0))
     known = {name: equations.model.diagonal.terms[f"point_{name}"] for name in ("delay", "gain")}
     points = {k: jnp.sqrt(safe_divide(1.0 * jnp.sum(v > 0), v.sum())) for k, v in known.items()}
     photons = equations.model.adjoint(energy.counts.measured.astype(np.float32)).skin.log_albedo

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._fit import constants, instrument
 from slct_jax._fit.instrument import PointValues, Terms
-from slct_jax._fit.prior import Skin, Strengths, surface_energy
+from slct_jax._fit.prior import Strengths, surface_energy
 from slct_jax._fit.scan import Scan
+from slct_jax._fit.skin import Skin
 from slct_jax._fit.task import Setting
 from slct_jax._fit.transport import LIT, Arrivals, Facets, Sight
 from slct_jax._mesh.quads import Corners, Mesh, areas, centres, size
@@ -29,9 +30,9 @@ class Unknowns(NamedTuple):
     terms: Terms
 
     @staticmethod
-    def even(offset: Real, log_albedo: Real, terms: dict[str, float]) -> "Unknowns":
+    def even(offset: Real, log_albedo: Real, cover: Real, terms: dict[str, float]) -> "Unknowns":
         """One number for each kind, which stands for all of that kind."""
-        values: Any = Skin._make((offset, log_albedo)), terms
+        values: Any = Skin._make((offset, log_albedo, cover)), terms
         return Unknowns(*values)
 
 
@@ -118,19 +119,20 @@ class Energy(NamedTuple):
     def prior(self, unknowns: Unknowns) -> Scalar:
         """Of the surface and the rig."""
         rig = sum(jnp.sum((v / self.balance.spreads[k]) ** 2) for k, v in unknowns.terms.items())
-        return surface_energy(self.chart.mesh, unknowns.skin, self.balance.strengths) + rig / 2
+        strengths, _, _, is_plate = self.balance
+        return surface_energy(self.chart.mesh, unknowns.skin, strengths, is_plate) + rig / 2
 
     def arrivals(self, unknowns: Unknowns) -> Arrivals:
         """The objects' light, before it is detected."""
-        (offset, log_albedo), terms = unknowns
-        patches = self.patches(self.chart.mesh.placed(offset), log_albedo, terms)
+        skin, terms = unknowns
+        patches = self.patches(self.chart.mesh.placed(skin.offset), skin.log_light, terms)
         return self.sight.arrivals(patches, instrument.optics_of(self.task.stated, terms))
 
-    def patches(self, corners: Corners, log_albedo: Float[Array, " quad"], terms: Terms) -> Facets:
-        """The quads that can be lit. Their albedo is the light of one that is a voxel wide."""
+    def patches(self, corners: Corners, log_light: Float[Array, " quad"], terms: Terms) -> Facets:
+        """The quads that can be lit. The light is that of one which is a voxel wide."""
         frame = instrument.true_frame(self.task.stated, terms, self.chart.frame)
         area = areas(corners[..., :LIT]) * (frame.spacing.mean() / frame.spacing)[:, None]
-        brightness = size(area) * jnp.exp(log_albedo[:LIT])
+        brightness = size(area) * jnp.exp(log_light[:LIT])
         return Facets(frame.metres(centres(corners[..., :LIT])), area / size(area), brightness)
 
     def mean(self, terms: Terms, own: PointValues, arrivals: Arrivals) -> Arrivals:

@@ -34,8 +34,13 @@ class Equations(NamedTuple):
     free: dict[str, Bool[Array, ""]]
     damping: Unknowns
 
-    def solved(self, force: Unknowns, steps: int, guess: Unknowns | None = None) -> Unknowns:
-        """The change. The shared terms overlap strongly, so their block is inverted whole."""
+    def solved(
+        self, force: Unknowns, steps: int, cover: tuple[Real, Real], guess: Unknowns | None = None
+    ) -> Unknowns:
+        """The change, with the `cover`'s between these bounds.
+
+        The shared terms overlap strongly, so their block is inverted whole.
+        """
         model, spreads = self.model, self.energy.balance.spreads
         weight = self.energy.counts.measured / model.mean
         terms = {k: v + 1 / spreads[k] ** 2 for k, v in self.damping.terms.items()}
@@ -62,7 +67,11 @@ class Equations(NamedTuple):
             terms = found.terms | named(shared)
             return Unknowns(found.skin, {k: v * self.free[k] for k, v in terms.items()})
 
-        return conjugate_gradients(product, precondition, force, steps, guess)
+        low, high = (
+            Unknowns.even(far, far, bound, dict.fromkeys(force.terms, far))
+            for far, bound in zip((-np.inf, np.inf), cover, strict=True)
+        )
+        return conjugate_gradients(product, precondition, force, steps, guess, (low, high))
 
     def photon_noise(self, key: Array, blur: Real) -> Unknowns:
         """The force of random photon noise, smoothed by this blur."""

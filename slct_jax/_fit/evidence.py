@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 from slct_jax._fit import constants
 from slct_jax._fit.energy import Balance, Unknowns
 from slct_jax._fit.instrument import SHARED, TERMS, Terms
-from slct_jax._fit.prior import FLATTEST, Roughness, Skin, Strengths
+from slct_jax._fit.prior import FLATTEST, Roughness, Strengths
 from slct_jax._fit.scan import WAVES
+from slct_jax._fit.skin import Skin
 from slct_jax._numerics.arrays import Scalar
 from slct_jax._numerics.proximal import safe_divide
 
@@ -22,7 +23,8 @@ def first_balance(is_plate: Bool[Array, ""]) -> Balance:
     """For a good rig, and a surface that has not yet shown its own weights."""
     knee = constants.SHAPE_EVIDENCE / constants.SHAPE / 2
     tint = ~is_plate * constants.TINT * constants.DEAREST
-    strengths = Strengths(constants.SHAPE, knee, 1e3, constants.ALBEDO, tint, 0.0)
+    outline = is_plate * constants.OUTLINE
+    strengths = Strengths(constants.SHAPE, knee, 1e3, constants.ALBEDO, tint, 0.0, outline)
     spreads = {name: term.spread for name, term in TERMS.items()}
     strengths, spreads, blur = jax.tree.map(jnp.float32, (strengths, spreads, 0.0))
     return Balance(strengths, spreads, blur, is_plate)
@@ -51,20 +53,19 @@ def for_shape(balance: Balance, rough: Roughness, known: Skin) -> Strengths:
     """With the weights that suit the typical curvature where photons show it, and their evidence.
 
     A plate pays for its area. A solid pays only for an unusual albedo, or the flanks that no photon
-    shows would melt. A plate's rim passes for curvature, so its least weight is twice a solid's.
+    shows would melt. A plate's bare hem bends with it, which doubles the cost of its curvature.
     """
-    weight = jnp.sqrt(known.offset)
+    weight = jnp.sqrt(known.offset) * (rough.around[0] > 0)
     logarithm = jnp.sum(weight * jnp.log(rough.squares[0] + FLATTEST**2))
     typical = jnp.exp(safe_divide(logarithm, 2 * weight.sum()))
-    shape = jnp.maximum(
-        constants.SHAPE_EVIDENCE / typical, constants.SHAPE / (2 - balance.is_plate)
-    )
-    front = jnp.sum(rough.area * jnp.maximum(-rough.values[2], 0), where=known.log_albedo > 0)
-    evidence = safe_divide(known.log_albedo.sum(), 4 * front)
+    per_curvature = constants.SHAPE_EVIDENCE / (1 + balance.is_plate)
+    shape = jnp.maximum(per_curvature / typical, constants.SHAPE / 2)
+    front = rough.area[1] * rough.values[4] ** 2 * jnp.maximum(-rough.values[2], 0)
+    evidence = safe_divide(known.log_albedo.sum(), 4 * front.sum(where=known.log_albedo > 0))
     price = jnp.minimum(constants.AREA * evidence, constants.DEAREST)
     return balance.strengths._replace(
         shape=shape,
-        knee=constants.SHAPE_EVIDENCE / shape / 2,
+        knee=per_curvature / shape / 2,
         edge=constants.EDGE * jnp.sqrt(evidence),
         tint=~balance.is_plate * constants.TINT * price,
         area=balance.is_plate * price,
@@ -84,4 +85,5 @@ def fixed_numbers(noise: Unknowns, answer: Unknowns) -> Float[Array, " 3"]:
     They are estimated from the force of one sample of noise, and the change that this would cause.
     """
     rig = sum(jnp.sum(v * answer.terms[k]) for k, v in noise.terms.items())
-    return jnp.stack([*(jnp.sum(a * b) for a, b in zip(noise.skin, answer.skin, strict=True)), rig])
+    shape, albedo, cover = (jnp.sum(a * b) for a, b in zip(noise.skin, answer.skin, strict=True))
+    return jnp.stack([shape + cover, albedo, rig])

@@ -17,7 +17,7 @@ from slct_jax._fit.instrument import PADDED, TAIL_BINS, Terms
 from slct_jax._fit.scan import BINS, Scan
 from slct_jax._fit.task import Setting
 from slct_jax._fit.transport import Arrivals, Facets, Optics
-from slct_jax._fit.views import LAYERS, Shell, believed
+from slct_jax._fit.views import Shell, believed
 from slct_jax._model.planes import clearance
 from slct_jax._model.surface import Surface
 from slct_jax._numerics.arrays import Scalar, matmul
@@ -76,9 +76,7 @@ def findings_of(task: Setting, weights: Params, course: Course) -> Findings:
     shell = Shell.of(best.chart, frame, skin, unsure.offset, real, per_area)
 
     own = instrument.point_values(scan, stated, terms)
-    shown = Unknowns(
-        skin._replace(log_albedo=jnp.where(shell.shown, skin.log_albedo, -np.inf)), terms
-    )
+    shown = Unknowns(skin._replace(log_albedo=jnp.where(real, skin.log_albedo, -np.inf)), terms)
     echo, start, rest = _lights(energy, shown, course.voxels)
     mean = jnp.maximum(echo + rest, 0) + constants.LEAST_PHOTONS
     # The start was fitted to these photons too, with at least as many numbers.
@@ -124,16 +122,15 @@ def findings_of(task: Setting, weights: Params, course: Course) -> Findings:
 
 def _surface(shell: Shell, optics: Optics) -> Surface:
     x, y = shell.pixels()
-    albedo, depth, normal = shell.seen(x, y, LAYERS).maps
+    (albedo, depth, normal), cover, _ = shell.seen(x, y)
     finish = {name: getattr(optics, name) for name in ("falloff", "gloss", "roughness")}
-    cover = jnp.isfinite(depth).astype(depth.dtype)
     return Surface(x=x, y=y, depth=depth, albedo=albedo, normal=normal, cover=cover, **finish)
 
 
 def _lights(energy: Energy, shown: Unknowns, voxels: Facets) -> tuple[Arrivals, ...]:
     """The counts of the surface, of the linear result's voxels, and of all else."""
-    (scan, stated, *_), (offset, log_albedo), terms = energy.task, shown.skin, shown.terms
-    fitted = energy.patches(energy.chart.mesh.placed(offset), log_albedo, terms)
+    (scan, stated, *_), (skin, terms) = energy.task, shown
+    fitted = energy.patches(energy.chart.mesh.placed(skin.offset), skin.log_light, terms)
     optics, own = instrument.optics_of(stated, terms), instrument.point_values(scan, stated, terms)
     # The linear methods' own model has no shadow, and no cosine at either end.
     plain = Optics(

@@ -50,8 +50,8 @@ class Course(NamedTuple):
 
     @property
     def best(self) -> Candidate:
-        """The one with the lower score."""
-        return chosen(self.rival.score < self.now.score, self.rival, self.now)
+        """The one with the lower rank."""
+        return chosen(self.rival.rank < self.now.rank, self.rival, self.now)
 
 
 def init(task: Setting, x: Float[Array, " x"], y: Float[Array, " y"], maps: FrontMaps) -> Course:
@@ -75,7 +75,7 @@ def step(task: Setting, weights: Params, course: Course) -> tuple[Course, Scalar
     new = jax.lax.cond(running, lambda: _round(task, weights, course), lambda: course)
     now = new.now
     change = jnp.sqrt(jnp.sum(now.unknowns.skin.offset**2) / (1 + now.chart.mesh.live.sum()))
-    residual = jnp.sqrt((now.score - now.fixed.sum()) / candidates.noise_score(task))
+    residual = jnp.sqrt(new.best.misfit(task) / candidates.noise_score(task))
     return new, {"refine_change": running * change, "refine_residual": residual}
 
 
@@ -89,12 +89,14 @@ def factors_of(weights: Params) -> Strengths:
         albedo=own.albedo_tv_weight,
         tint=own.area_weight,
         area=own.area_weight,
+        outline=own.perimeter_weight,
     )
 
 
 def _round(task: Setting, weights: Params, course: Course) -> Course:
     stage, begins = stages.stage(course.stage), course.round == 0
     before = chosen(begins & (stage.begins >= BEST), course.best, course.now)
+    before = before._replace(handicap=jnp.float32(0))
     # The bolder of two rivals always goes first.
     is_new = begins & (stage.begins != LAST) & (stage.begins != BEST)
     rival = chosen(is_new, before.doubted(task), course.rival)
@@ -102,9 +104,11 @@ def _round(task: Setting, weights: Params, course: Course) -> Course:
     rival = rival._replace(score=jnp.where(stage.begins == BEST, np.inf, rival.score))
     now, settled, energies = _steps(task, weights, stage, course._replace(now=before))
     now = now.scored(task)
-    idle = now.score > before.score - constants.PROGRESS * now.chance
-    idle &= (stage.blur == 0) & (stage.redraws > 0) & ~stage.does(FOCUS)
-    ended = idle | (settled & (stage.redraws == 0)) | (course.round + 1 >= stage.rounds)
+    gain, left = before.score - now.score, stage.rounds - course.round - 1
+    judged = (stage.blur == 0) & (stage.redraws > 0) & ~stage.does(FOCUS)
+    idle = judged & (gain < constants.PROGRESS * now.chance)
+    hopeless = judged & (now.score - left * gain > rival.rank)
+    ended = idle | hopeless | (settled & (stage.redraws == 0)) | (left <= 0)
     counters = course.stage + ended, (course.round + 1) * ~ended
     return Course(*course[:2], chosen(idle, before, now), rival, *counters, settled, energies)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from slct_jax._fit.scan import BINS, WAVES, Scan
-from slct_jax._fit.stages import DETECTOR, FOCUS, GLOSS, MOVE, STRAY, Stage
+from slct_jax._fit.stages import DETECTOR, FOCUS, GLOSS, MATTE, MOVE, STRAY, Stage
 from slct_jax._fit.transport import Arrivals, Optics
 from slct_jax._mesh.voxels import Frame
 from slct_jax._model.surface import USUAL_ROUGHNESS
@@ -138,6 +138,8 @@ def free_terms(stated: Stated, terms: Terms, stage: Stage) -> dict[str, Bool[Arr
     # What was once found stays free, unless a shape that is held would bend it.
     for name, found in (("focus", "focus"), ("gloss", "gloss"), ("roughness", "gloss")):
         free[name] |= terms[found].any() & stage.does(MOVE)
+    # The focus changes faster than the shape, and would stand in for a gloss that was taken away.
+    free["focus"] &= stage.begins != MATTE
     return free
 
 

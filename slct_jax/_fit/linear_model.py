@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from slct_jax._fit import instrument
 from slct_jax._fit.energy import Energy, Unknowns
 from slct_jax._fit.instrument import HATS, OPTICAL, SHARED, PointValues, Terms
-from slct_jax._fit.prior import Skin
+from slct_jax._fit.skin import BARE, Skin
 from slct_jax._fit.transport import LIT, Arrivals, Facets, Jacobian, Optics, columns, linearised
 from slct_jax._mesh.voxels import QUADS
 from slct_jax._numerics.arrays import matmul
@@ -40,17 +40,18 @@ class Model(NamedTuple):
 
 def linear_model(energy: Energy, unknowns: Unknowns, free: dict[str, Bool[Array, ""]]) -> Model:
     """An `OPTICAL` term that is not `free` has no derivative here, which saves a pass."""
-    (offset, log_albedo), terms = unknowns
+    skin, terms = unknowns
+    log_light, cover = skin.log_light, skin.cover + BARE
     scan, stated, mesh = energy.task.scan, energy.task.stated, energy.chart.mesh
-    corners, ways = mesh.placed(offset), mesh.at_corners(mesh.direction)
-    patches, slide = jax.linearize(lambda at: energy.patches(at, log_albedo, terms), corners)
+    corners, ways = mesh.placed(skin.offset), mesh.at_corners(mesh.direction)
+    patches, slide = jax.linearize(lambda at: energy.patches(at, log_light, terms), corners)
     slides = [slide(ways * row[:, None]) for row in np.eye(4, dtype=np.float32)]
     jacobian = linearised(energy.sight, patches, instrument.optics_of(stated, terms), slides)
     values, optical = ravel_pytree({name: terms[name] for name in OPTICAL})
 
     def scene(values: Float[Array, " optical"]) -> tuple[Facets, Optics]:
         changed = terms | optical(values)
-        return energy.patches(corners, log_albedo, changed), instrument.optics_of(stated, changed)
+        return energy.patches(corners, log_light, changed), instrument.optics_of(stated, changed)
 
     needed = ravel_pytree({name: free[name] + 0 * terms[name] for name in OPTICAL})[0] > 0
     slopes, arrivals = columns(energy.sight, scene, values, needed), jacobian.arrivals()
@@ -67,13 +68,14 @@ def linear_model(energy: Energy, unknowns: Unknowns, free: dict[str, Bool[Array,
         return along(change, instrument.point_values(scan, stated, change), arriving)
 
     def forward(change: Unknowns) -> Arrivals:
-        rows = jnp.concatenate([mesh.at_corners(change.skin.offset), change.skin.log_albedo[None]])
+        brighter = change.skin.log_albedo + change.skin.cover / cover
+        rows = jnp.concatenate([mesh.at_corners(change.skin.offset), brighter[None]])
         return detector(change.terms, jacobian.forward(rows[:, :LIT]))
 
     def adjoint(values: Arrivals) -> Unknowns:
         pulls, arriving = jax.linear_transpose(detector, terms, arrivals)(values)
         rows = jnp.pad(jacobian.adjoint(arriving), [(0, 0), (0, QUADS - LIT)])
-        return Unknowns(Skin(mesh.at_vertices(rows[:4]), rows[4]), pulls)
+        return Unknowns(Skin(mesh.at_vertices(rows[:4]), rows[4], rows[4] / cover), pulls)
 
     weight, none = energy.counts.measured / mean, jax.tree.map(jnp.zeros_like, (terms, own, mean))
     flat, named = ravel_pytree({name: terms[name] for name in SHARED})
@@ -81,14 +83,19 @@ def linear_model(energy: Energy, unknowns: Unknowns, free: dict[str, Bool[Array,
     shared = (shared * jnp.sqrt(weight)).reshape(len(flat), -1)
     overlaps = matmul(shared, shared.T)
     diagonal = Unknowns(
-        _skin_diagonal(energy, terms, own, jacobian, weight),
+        _skin_diagonal(energy, terms, own, jacobian, weight, cover),
         named(jnp.diagonal(overlaps)) | _field_diagonal(energy, terms, own, arrivals, weight),
     )
     return Model(arrivals, mean, forward, adjoint, diagonal, overlaps)
 
 
 def _skin_diagonal(
-    energy: Energy, terms: Terms, own: PointValues, jacobian: Jacobian, weight: Arrivals
+    energy: Energy,
+    terms: Terms,
+    own: PointValues,
+    jacobian: Jacobian,
+    weight: Arrivals,
+    cover: Float[Array, " quad"],
 ) -> Skin:
     """For echoes that the detector makes Gaussian, and for neighbours that move alike."""
     variance = instrument.response_of(energy.task.stated, terms).variance + energy.balance.blur**2
@@ -96,7 +103,7 @@ def _skin_diagonal(
     energies = jacobian.energies(weight * gain**2) / jnp.sqrt(4 * np.pi * variance)
     light, moved = jnp.pad(energies, [(0, 0), (0, QUADS - LIT)])
     offset = (mesh.around(jnp.sqrt(moved / (2 * variance))) / 4) ** 2 + mesh.around(light) / 4
-    return Skin(offset, 4 * light)
+    return Skin(offset, 4 * light, 4 * light / cover**2)
 
 
 def _field_diagonal(

@@ -2,14 +2,18 @@
 
 The paper's prior is the norm of the shape operator S, which is the derivative of the unit normal
 along the surface. So |S|^2 is four times the variance of the normals of the quads around a vertex.
-The albedo's slope is taken in the same way, from its root over the usual one. With the soft norm
-r(v) = sqrt(v^2 + knee^2) - knee,
+The albedo's slope is taken in the same way, from its root over the usual one, and so is the
+cover's. With the soft norm r(v) = sqrt(v^2 + knee^2) - knee,
 
     energy = integral of  edge log(1 + shape r(|S|) / edge) + albedo r(|grad 2 sqrt(albedo)|)
-                          + tint (sqrt(albedo) - 1)^2 + area
+                          + tint (sqrt(albedo) - 1)^2
+                          + (outline |grad cover|^2 + area cover) / fullness^2
 
-The first term is the paper's where the surface curves gently, and levels off at a crease or a rim.
-The third keeps stray light from passing for a large dark surface, or for a small bright one.
+The first term is the paper's where the surface curves gently, and levels off at a crease. Of a
+plate it takes only the face. The third keeps a solid's stray light from passing for a large dark
+surface, or for a small bright one. The last is a plate's: without the `fullness`, a fainter cover
+of a higher albedo would return the same light for less.
+
 The norms are integrated over the mesh as it was drawn. Over the moving one, a thin part could
 lower them by shrinking.
 """
@@ -19,23 +23,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from slct_jax._fit import constants
+from slct_jax._fit.skin import BARE, Skin, fullness
 from slct_jax._mesh.quads import Corners, Mesh, areas, dot, size
 from slct_jax._numerics.arrays import Real, Scalar
 from slct_jax._numerics.pytrees import pytree
 
 FLATTEST = 0.02  # The voxels' own ripple shows as about this curvature on a plane.
 _ALBEDO_KNEE = 0.05  # A camera's picture would show no smaller change of the albedo.
+_KIND = np.array([0, 0, 0, 1, 1])  # Which of a quad's two areas each of its five values counts on.
 _TWIST = np.array([1, -1, 1, -1], np.float32)[:, None]
-
-
-@pytree
-class Skin(NamedTuple):
-    """What is fitted of a mesh: how far each vertex slides outwards, and each quad's log albedo."""
-
-    offset: Float[Array, " vertex"]
-    log_albedo: Float[Array, " quad"]
 
 
 @pytree
@@ -48,6 +47,7 @@ class Strengths(NamedTuple):
     albedo: Real
     tint: Real
     area: Real
+    outline: Real
 
     @property
     def twist(self) -> Real:
@@ -56,42 +56,46 @@ class Strengths(NamedTuple):
 
 
 class Roughness(NamedTuple):
-    """How a surface bends and how its albedo changes.
+    """How a surface bends, and how its albedo and its cover change.
 
     Attributes:
         corners: of its quads.
-        area: of each, as it was drawn.
-        values: each one's normal, and twice the root of its albedo over the usual one.
-        around: the area of the quads around each vertex.
-        squares: there, |S|^2 and the square of the albedo's slope.
+        area: of each as it was drawn: the part whose bending counts, and all of it.
+        values: each one's normal, twice the root of its albedo over the usual one, and its cover.
+        around: the two areas of the quads around each vertex.
+        squares: there, |S|^2 and the squares of the albedo's and the cover's slopes.
         knees: of the two norms.
     """
 
     corners: Corners
-    area: Float[Array, " quad"]
-    values: Float[Array, "4 quad"]
-    around: Float[Array, " vertex"]
-    squares: Float[Array, "2 vertex"]
+    area: Float[Array, "2 quad"]
+    values: Float[Array, "5 quad"]
+    around: Float[Array, "2 vertex"]
+    squares: Float[Array, "3 vertex"]
     knees: Float[Array, "2 1"]
 
     @staticmethod
-    def of(mesh: Mesh, skin: Skin, knee: Real) -> "Roughness":
+    def of(mesh: Mesh, skin: Skin, knee: Real, is_plate: Bool[Array, ""]) -> "Roughness":
         """The usual albedo is the mean over the front view."""
         corners, drawn = mesh.placed(skin.offset), areas(mesh.at_corners(mesh.rest))
-        area, normal = size(drawn) * mesh.live, areas(corners) / size(areas(corners))
-        root, front = jnp.exp(skin.log_albedo / 2), jnp.maximum(-drawn[2], 1e-9)
-        values = jnp.concatenate([normal, 2 * root[None] * front.sum() / jnp.sum(root * front)])
-        rows = jnp.concatenate([values, jnp.stack([dot(normal, normal), values[3] ** 2])])
-        around = mesh.around(area)
-        means = mesh.around(area * rows) / (around + 1e-9)
-        variances = jnp.stack([means[4] - dot(means, means), means[5] - means[3] ** 2])
+        normal, facing = areas(corners) / size(areas(corners)), -drawn[2] / size(drawn)
+        face = jnp.where(is_plate, jnp.clip(facing / constants.FACE - 1, 0, 1), 1)
+        area = size(drawn) * mesh.live * jnp.stack([face, jnp.ones_like(face)])
+        root = jnp.exp(skin.log_albedo / 2)
+        front = jnp.maximum(-drawn[2], 1e-9) * (skin.cover + BARE)
+        tone = 2 * root * front.sum() / jnp.sum(root * front)
+        values = jnp.concatenate([normal, jnp.stack([tone, skin.cover])])
+        rows = jnp.concatenate([values, dot(normal, normal)[None], values[3:] ** 2])
+        around, kind = mesh.around(area), np.r_[_KIND, 0, 1, 1]
+        means = mesh.around(area[kind] * rows) / (around[kind] + 1e-9)
+        variances = means[5:] - jnp.concatenate([dot(means, means)[None], means[3:5] ** 2])
         knees = jnp.stack([knee, _ALBEDO_KNEE])[:, None]
         return Roughness(corners, area, values, around, 4 * jnp.maximum(variances, 0), knees)
 
     @property
     def slopes(self) -> Float[Array, "2 vertex"]:
         """r + knee."""
-        return jnp.sqrt(self.squares + self.knees**2)
+        return jnp.sqrt(self.squares[:2] + self.knees**2)
 
     @property
     def norms(self) -> Float[Array, "2 vertex"]:
@@ -99,16 +103,19 @@ class Roughness(NamedTuple):
         return self.around / 4 * (self.slopes - self.knees)
 
 
-def surface_energy(mesh: Mesh, skin: Skin, strengths: Strengths) -> Scalar:
+def surface_energy(
+    mesh: Mesh, skin: Skin, strengths: Strengths, is_plate: Bool[Array, ""]
+) -> Scalar:
     """The energy above. A quad's normal cannot show that it is twisted, so that is added."""
-    rough = Roughness.of(mesh, skin, strengths.knee)
+    rough = Roughness.of(mesh, skin, strengths.knee, is_plate)
     edge, bent = strengths.edge + 1e-9, strengths.shape * (rough.slopes - rough.knees)[0]
-    bends = jnp.sum(rough.around / 4 * edge * jnp.log1p(bent / edge))
+    bends = jnp.sum(rough.around[0] / 4 * edge * jnp.log1p(bent / edge))
     twists = jnp.sum(dot(rough.values, _total(rough.corners * _TWIST)) ** 2) / 2
-    area, stripes = jnp.sum(size(areas(rough.corners)) * mesh.live), rough.norms[1].sum()
-    tints = jnp.sum(rough.area * (rough.values[3] / 2 - 1) ** 2)
-    albedo = strengths.albedo * stripes + strengths.tint * tints
-    return bends + strengths.twist * twists + albedo + strengths.area * area
+    tints = jnp.sum(rough.area[1] * (rough.values[3] / 2 - 1) ** 2)
+    albedo = strengths.albedo * rough.norms[1].sum() + strengths.tint * tints
+    cover = strengths.outline * jnp.sum(rough.around[1] / 4 * rough.squares[2])
+    cover += strengths.area * jnp.sum(rough.area[1] * skin.cover)
+    return bends + strengths.twist * twists + albedo + cover / fullness(mesh, skin) ** 2
 
 
 class Stiffness(NamedTuple):
@@ -121,19 +128,23 @@ class Stiffness(NamedTuple):
         held: the sum of those at each quad and of its tint's, times its area.
         turns: how each quad's normal changes as each of its corners slides.
         twists: how its twist does, times the root of that weight.
+        taut: how firmly its corners slide together where no bending counts, so that a plate's rim
+            and back follow its face.
     """
 
     mesh: Mesh
     rough: Roughness
-    firm: Float[Array, "4 vertex"]
-    held: Float[Array, "4 quad"]
+    firm: Float[Array, "5 vertex"]
+    held: Float[Array, "5 quad"]
     turns: list[Float[Array, "3 quad"]]
     twists: Float[Array, "4 quad"]
+    taut: Float[Array, " quad"]
 
     @staticmethod
-    def of(mesh: Mesh, skin: Skin, strengths: Strengths) -> "Stiffness":
+    def of(mesh: Mesh, skin: Skin, strengths: Strengths, is_plate: Bool[Array, ""]) -> "Stiffness":
         """At this skin."""
-        rough, ways = Roughness.of(mesh, skin, strengths.knee), mesh.at_corners(mesh.direction)
+        rough = Roughness.of(mesh, skin, strengths.knee, is_plate)
+        ways = mesh.at_corners(mesh.direction)
 
         def turn(corner: int) -> Float[Array, "3 quad"]:
             way = ways * (np.arange(4) == corner)[:, None]
@@ -143,37 +154,48 @@ class Stiffness(NamedTuple):
 
         edge, bent = strengths.edge + 1e-9, strengths.shape * (rough.slopes - rough.knees)[0]
         bending = strengths.shape / (1 + bent / edge) / rough.slopes[0]
-        firm = jnp.stack([bending, bending, bending, strengths.albedo / rough.slopes[1]])
+        outline = jnp.full_like(bending, 2 * strengths.outline / fullness(mesh, skin) ** 2)
+        firm = jnp.stack([bending, bending, bending, strengths.albedo / rough.slopes[1], outline])
         twists = dot(rough.values[:3, None], ways) * _TWIST * jnp.sqrt(strengths.twist)
-        held = rough.area * _total(mesh.at_corners(firm)).at[3].add(strengths.tint / 2)
-        return Stiffness(mesh, rough, firm, held, [turn(corner) for corner in range(4)], twists)
+        held = rough.area[_KIND] * _total(mesh.at_corners(firm)).at[3].add(strengths.tint / 2)
+        taut = constants.SHAPE / 2 * (rough.area[1] - rough.area[0])
+        return Stiffness(mesh, rough, firm, held, [turn(k) for k in range(4)], twists, taut)
 
     def product(self, change: Skin) -> Skin:
         """With the matrix."""
         mesh, rough, offset = self.mesh, self.rough, self.mesh.at_corners(change.offset)
         turned = sum(self.turns[k] * offset[k] for k in range(4))
-        values = jnp.concatenate([turned, change.log_albedo[None] * rough.values[3] / 2])
-        means = mesh.around(rough.area * values) / (rough.around + 1e-9)
-        pull = self.held * values - rough.area * _total(mesh.at_corners(self.firm * means))
-        return self._passed_on(pull, _total(self.twists * offset))
+        own = jnp.stack([change.log_albedo * rough.values[3] / 2, change.cover])
+        values, area = jnp.concatenate([turned, own]), rough.area[_KIND]
+        means = mesh.around(area * values) / (rough.around[_KIND] + 1e-9)
+        pull = self.held * values - area * _total(mesh.at_corners(self.firm * means))
+        return self._passed_on(pull, _total(self.twists * offset), self.taut * offset)
 
     def diagonal(self) -> Skin:
         """Nearly. A quarter of a quad's own pull goes into the means around it."""
-        turns = jnp.stack([dot(each, each) for each in self.turns])
-        offset = self.mesh.at_vertices(0.75 * self.held[0] * turns + self.twists**2)
-        return Skin(offset, 0.75 * self.held[3] * self.rough.values[3] ** 2 / 4)
+        held, turns = 0.75 * self.held, jnp.stack([dot(each, each) for each in self.turns])
+        offset = self.mesh.at_vertices(held[0] * turns + self.twists**2 + 0.75 * self.taut)
+        return Skin(offset, held[3] * self.rough.values[3] ** 2 / 4, held[4])
 
     def shaken(self, key: Array) -> Skin:
         """A random force, whose covariance is the matrix."""
         mesh, rough = self.mesh, self.rough
-        noise = jax.random.rademacher(key, (5, *mesh.corners.shape), np.float32)
-        forces = noise[:4] * jnp.sqrt(rough.area * mesh.at_corners(self.firm))
-        means = mesh.at_vertices(forces) / (rough.around + 1e-9)
-        return self._passed_on(_total(forces - rough.area * mesh.at_corners(means)), noise[4, 0])
+        noise = jax.random.rademacher(key, (7, *mesh.corners.shape), np.float32)
+        area = rough.area[_KIND, None]
+        forces = noise[:5] * jnp.sqrt(area * mesh.at_corners(self.firm))
+        means = mesh.at_vertices(forces) / (rough.around[_KIND] + 1e-9)
+        pull = _total(forces - area * mesh.at_corners(means))
+        return self._passed_on(pull, noise[5, 0], noise[6] * jnp.sqrt(self.taut))
 
-    def _passed_on(self, pull: Float[Array, "4 quad"], twist: Float[Array, " quad"]) -> Skin:
+    def _passed_on(
+        self,
+        pull: Float[Array, "5 quad"],
+        twist: Float[Array, " quad"],
+        apart: Float[Array, "4 quad"],
+    ) -> Skin:
         corners = jnp.stack([dot(each, pull) for each in self.turns]) + self.twists * twist
-        return Skin(self.mesh.at_vertices(corners), pull[3] * self.rough.values[3] / 2)
+        corners += apart - _total(apart) / 4
+        return Skin(self.mesh.at_vertices(corners), pull[3] * self.rough.values[3] / 2, pull[4])
 
 
 def _total(values: Float[Array, "*row 4 quad"]) -> Float[Array, "*row quad"]:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -46,7 +45,7 @@ def restated(
     start: FrontMaps,
 ) -> Restated:
     """The surface on these pixels and its rig, unless the start predicts other photons better."""
-    maps, depth_sd = jax.tree.map(lambda layers: layers[0], found.shell.seen(x, y, 1))
+    maps, depth_sd = found.shell.front(x, y)
     surface = dataclasses.replace(found.surface, albedo=found.surface.albedo * origin.photon)
     fitted = maps._replace(albedo=maps.albedo * origin.photon), depth_sd, surface
     # A start that is kept is as unsure as the two surfaces disagree, or else by a whole pixel.

@@ -53,7 +53,7 @@ STAGES = (
     # or plates?
     Stage(PLATE, 800, 0.4, 1, STEPS, STRAY | DETECTOR),
     Stage(LAST, 0, 0.4, 2, STEPS, _USUAL),
-    Stage(LAST, 0, 0.0, 2, 1, _USUAL),
+    Stage(LAST, 0, 0.0, 4, 1, _USUAL),
     # Are they matte?
     Stage(MATTE, 0, 0.0, 2, 1, _LATE),
     # Is the rig slightly out of focus?

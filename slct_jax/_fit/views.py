@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -9,11 +10,12 @@ from jaxtyping import Array, Bool, Float
 from slct_jax._fit import constants
 from slct_jax._fit.drafts import Draft, usual_log_albedo
 from slct_jax._fit.energy import Chart
-from slct_jax._fit.prior import Skin
 from slct_jax._fit.scan import GLOW, Scan
+from slct_jax._fit.skin import BARE, Skin, fullness
 from slct_jax._mesh.front import first_hits
 from slct_jax._mesh.quads import Corners, Mesh, areas, centres, dot, unit
 from slct_jax._mesh.voxels import QUADS, SIDE, Frame
+from slct_jax._model.shadows import OPAQUE
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.proximal import safe_divide
@@ -25,9 +27,10 @@ LEAST_FACING = 0.1  # A steeper face than this cosine has no depth to speak of.
 
 
 class View(NamedTuple):
-    """Layers of maps, and the deviation of their depth in metres."""
+    """Layers of maps, their cover as in `Shell`, and the deviation of their depth in metres."""
 
     maps: FrontMaps
+    cover: Float[Array, "layer x y"]
     depth_sd: Float[Array, "layer x y"]
 
 
@@ -39,6 +42,7 @@ class Shell(NamedTuple):
         corners: of each quad. Those that are not shown have no area.
         normal: at each corner.
         albedo: there, as in `Surface`.
+        cover: there, over the usual one. Where it is not `OPAQUE` there is only a haze.
         deviation: there, along the normal.
         shown: which quads return light.
     """
@@ -46,6 +50,7 @@ class Shell(NamedTuple):
     corners: Corners
     normal: Corners
     albedo: Float[Array, "4 quad"]
+    cover: Float[Array, "4 quad"]
     deviation: Float[Array, "4 quad"]
     shown: Bool[Array, " quad"]
 
@@ -60,13 +65,14 @@ class Shell(NamedTuple):
     ) -> "Shell":
         """In this frame, where a log albedo of 0 stands for `unit_albedo`."""
         mesh, corners = chart.mesh, frame.metres(chart.mesh.placed(skin.offset))
-        area = areas(corners)
-        front = jnp.maximum(-area[2], 0) * shown
+        area, (cover, scale) = areas(corners), _cover(mesh, skin)
+        front = jnp.maximum(-area[2], 0) * shown * (skin.cover + BARE)
         albedo = safe_divide(mesh.around(front * jnp.exp(skin.log_albedo)), mesh.around(front))
         return Shell(
             corners=corners * shown,
             normal=_corner_normals(mesh, area),
-            albedo=mesh.at_corners(albedo) * unit_albedo,
+            albedo=mesh.at_corners(albedo) * scale * unit_albedo,
+            cover=cover,
             deviation=mesh.at_corners(deviation) * frame.spacing.mean(),
             shown=shown,
         )
@@ -78,18 +84,31 @@ class Shell(NamedTuple):
         steps = (np.arange(PIXELS, dtype=np.float32) - (PIXELS - 1) / 2) / (PIXELS - 4)
         return (low + high)[:, None] / 2 + steps * jnp.max(jnp.abs(high - low))
 
-    def seen(self, x: Float[Array, " x"], y: Float[Array, " y"], layers: int) -> View:
-        """The nearest so many surfaces behind each pixel's centre."""
-        hits = first_hits(self.corners, x, y, layers)
-        normal = jnp.where(
-            hits.found, unit(hits.interpolated(self.normal)), np.c_[[0, 0, -1]][..., None, None]
-        )
+    def seen(self, x: Float[Array, " x"], y: Float[Array, " y"]) -> View:
+        """`LAYERS` behind each pixel's centre: the nearest opaque ones, then the densest haze."""
+        hits = first_hits(self.corners, x, y, LAYERS + 1)
+        rank = jnp.minimum(hits.interpolated(self.cover), OPAQUE)
+        order = jnp.argsort(rank, axis=0, descending=True)[:LAYERS]
+        i, j = np.indices((len(x), len(y)))
+        hits = jax.tree.map(lambda values: values[..., order, i, j], hits)
+        facing = np.c_[[0, 0, -1]][..., None, None]
+        normal = jnp.where(hits.found, unit(hits.interpolated(self.normal)), facing)
         depth, sd = (
             jnp.where(hits.found, hits.interpolated(v), np.nan)
             for v in (self.corners[2], self.deviation)
         )
         maps = FrontMaps(hits.interpolated(self.albedo), depth, jnp.moveaxis(normal, 0, -1))
-        return View(maps, sd / jnp.maximum(-normal[2], LEAST_FACING))
+        return View(maps, hits.interpolated(self.cover), sd / jnp.maximum(-normal[2], LEAST_FACING))
+
+    def front(
+        self, x: Float[Array, " x"], y: Float[Array, " y"]
+    ) -> tuple[FrontMaps, Float[Array, "x y"]]:
+        """The nearest opaque surface and its deviation. A part of a cover dims the albedo."""
+        maps, cover, sd = jax.tree.map(lambda layers: layers[0], self.seen(x, y))
+        there = cover > OPAQUE
+        depth, sd = (jnp.where(there, values, np.nan) for values in (maps.depth, sd))
+        normal = jnp.where(there[..., None], maps.normal, np.array([0, 0, -1], np.float32))
+        return FrontMaps(maps.albedo * cover * there, depth, normal), sd
 
 
 def believed(
@@ -100,16 +119,24 @@ def believed(
     Light that has bounced between two objects seems to come from a third. So a piece that the
     linear method did not show must return more of all the echo than such a ghost would.
     """
-    corners, piece = chart.mesh.placed(skin.offset), chart.mesh.pieces()
+    opaque = _cover(chart.mesh, skin)[0].max(axis=0) > OPAQUE
+    corners, piece = chart.mesh.placed(skin.offset), chart.mesh.pieces(opaque)
     lit, places = chart.lit > np.arange(QUADS), chart.frame.metres(centres(corners))
     voxel = jnp.rint(start.frame.voxels(places)).astype(np.int32).clip(0, SIDE - 1)
     known = start.distance.reshape((SIDE,) * 3)[tuple(voxel)] < 0
-    rows = jnp.stack([jnp.maximum(-areas(corners)[2], 0), known, photons]) * lit
-    front, known, photons = jnp.zeros_like(rows).at[:, piece].add(rows)[:, piece]
+    rows = jnp.stack([jnp.maximum(-areas(corners)[2], 0) * skin.cover, known, photons])
+    front, known, photons = jnp.zeros_like(rows).at[:, piece].add(rows * (lit & opaque))[:, piece]
     echo = jnp.sum(scan.counts - scan.background, where=scan.measured)
     faintest = usual_log_albedo(chart, skin) + jnp.log(constants.FAINTEST)
     real = (front > constants.SPECK) & ((known > 0) | (photons > GLOW / 2 * echo))
-    return lit & real & (skin.log_albedo > faintest)
+    return lit & jnp.where(opaque, real & (skin.log_albedo > faintest), skin.log_light > faintest)
+
+
+def _cover(mesh: Mesh, skin: Skin) -> tuple[Float[Array, "4 quad"], Float[Array, "4 quad"]]:
+    """As in `Shell`, and what the skin's was divided by."""
+    cover = mesh.at_corners(mesh.mean_around(skin.cover))
+    scale = jnp.maximum(cover, fullness(mesh, skin))
+    return cover / scale, scale
 
 
 def _corner_normals(mesh: Mesh, area: Float[Array, "3 quad"]) -> Corners:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree
 
 Vectors: TypeAlias = Float[Array, "3 *place"]
@@ -54,15 +55,20 @@ class Mesh(NamedTuple):
         """The sum over the quads around each vertex."""
         return self.at_vertices(values[..., None, :])
 
+    def mean_around(self, values: Float[Array, " quad"]) -> Float[Array, " vertex"]:
+        """Their mean, which is 0 in the padding."""
+        return safe_divide(self.around(values * self.live), self.around(1.0 * self.live))
+
     def placed(self, offset: Float[Array, " vertex"]) -> Corners:
         """The quads' corners, once each vertex has slid so far outwards."""
         return self.at_corners(self.rest + offset * self.direction)
 
-    def pieces(self) -> Int[Array, " quad"]:
-        """For each quad, the first vertex of the closed surface that it belongs to."""
+    def pieces(self, joining: Bool[Array, " quad"]) -> Int[Array, " quad"]:
+        """For each quad that is `joining`, the first vertex of the piece that such quads form."""
 
         def spread(labels: tuple[Array, Array]) -> tuple[Array, Array]:
-            least = labels[0].at[self.corners].min(self.at_corners(labels[0]).min(axis=0))
+            lowest = jnp.where(joining, self.at_corners(labels[0]).min(axis=0), len(own))
+            least = labels[0].at[self.corners].min(lowest)
             return least[least], labels[0]
 
         own = jnp.arange(self.rest.shape[1], dtype=jnp.int32)

@@ -17,11 +17,12 @@ def visibility(
     centre: Float[Array, "3 quad"],
     normal: Float[Array, "3 quad"],
     live: Bool[Array, " quad"],
+    casts: Bool[Array, " quad"],
 ) -> Float[Array, "view quad"]:
     """From 0 in a shadow to 1. All lengths are in voxels.
 
     A ray that is blocked must leave the solid again before it reaches a quad. So only quads that
-    face away cast shadows, and no surface shades itself.
+    face away cast shadows, if `casts` lets them, and no surface shades itself.
     """
     middle = jnp.sum(centre * live, axis=1) / jnp.maximum(live.sum(), 1)
 
@@ -46,7 +47,7 @@ def visibility(
         def casting(centre: Array) -> tuple[Array, Array]:
             # A cell is dark as a whole, which would widen each shadow by half of one.
             slope, own = projected(centre - normal * depth * cell / 2)
-            away = live & (dot(normal, centre - point[:, None]) > 0)
+            away = live & casts & (dot(normal, centre - point[:, None]) > 0)
             return cells(slope + cell / 2)[0], jnp.where(away, own, np.inf)
 
         index, own = unfused(casting, centre, cell > 0)

@@ -97,8 +97,8 @@ class Run:
 
     @property
     def best(self) -> Candidate:
-        """The candidate with the lower score."""
-        return min(self.course.now, self.course.rival, key=lambda each: float(each.score))
+        """The candidate with the lower rank."""
+        return min(self.course.now, self.course.rival, key=lambda each: float(each.rank))
 
     def free(self, ways: Float[np.ndarray, "6 3"]) -> None:
         """Lets the three numbers of the focus stand for these errors of the rig."""
