@@ -1,1 +1,1 @@
-"""The surface fit: one energy for the surface and the rig, and its descent."""
+"""Fits a surface and its rig to photons by Gauss-Newton steps, for stills and for video."""

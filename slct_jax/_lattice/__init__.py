@@ -1,1 +1,0 @@
-"""A surface as patches behind the pixels, which is cheap enough to follow in every frame."""

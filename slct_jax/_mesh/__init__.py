@@ -1,1 +1,0 @@
-"""Closed surfaces of quads, drawn from a signed distance on voxels."""
