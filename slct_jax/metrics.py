@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from slct_jax._results.maps import front_light
 from slct_jax._results.result import Result
 
 __all__ = [
@@ -136,15 +137,16 @@ def front_view(volume: Float[Array, "x y z"]) -> Float[Array, "x y"]:
 def score(result: Result, reference: Result) -> dict[str, Float[Array, ""]]:
     """Scores on the reference's grid.
 
-    They are `psnr` and `ssim` of the front views, `iou`, `depth_mm` and `normal_deg`.
+    They are `psnr` and `ssim` of the front views, `iou`, `depth_mm` and `normal_deg`. A refined
+    result's front view is that of its albedo, and any other's that of its volume.
 
     Example:
         >>> capture, truth = slct_jax.simulate(scan=8)
         >>> bool(metrics.score(slct_jax.reconstruct(capture), truth)["depth_mm"] < 1.5)
         True
     """
-    front = _resampled(result.volume.max(axis=-1), result, reference, 1, 0.0)
-    image, wanted = front_view(front[..., None]), front_view(reference.volume)
+    front = _resampled(front_light(result), result, reference, 1, 0.0)
+    image, wanted = front_view(front[..., None]), front_view(front_light(reference)[..., None])
     depth = _resampled(result.depth, result, reference, 0, jnp.nan)
     normal = jnp.stack(
         [_resampled(result.normal[..., k], result, reference, 0, 0.0) for k in range(3)], axis=-1

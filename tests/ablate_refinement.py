@@ -1,8 +1,10 @@
-"""Prints the refinement's scores without each of its parts: python -m tests.ablate_refinement
+"""Prints what each of the fit's constants is worth: python -m tests.ablate_refinement [NAME...]
 
 It lives here, and not among the experiments, because it changes private constants.
 """
 
+import dataclasses
+import sys
 from unittest import mock
 
 import jax
@@ -11,53 +13,45 @@ import numpy as np
 import slct_jax
 from experiments.solids import cases, surface_scores
 from slct_jax._capture.options import Options
-from slct_jax._fit import constants, refinement
+from slct_jax._fit import constants, fit
+from slct_jax._fit.findings import findings_of
+from slct_jax._fit.stages import ROUNDS
 from slct_jax._fit.task import make_task
-from slct_jax._methods.fit_stage import maps_of, merged
-from slct_jax._model import shadows
+from slct_jax._methods.fit_stage import maps_of
 from slct_jax._photons.histograms import clean_histograms
 from slct_jax._solver.loop import as_float32
 
-# For each part, the constants and the weights that switch it off.
-PARTS = {
-    "nothing": ({}, {}),
-    "shadows": ({"GAP": 1e9}, {}),
-    "seeds": ({"SEED_DEVIATIONS": 1e9}, {}),
-    "the shape operator": ({}, {"curvature": 0.0}),
-    "the outline's length": ({}, {"perimeter_weight": 0.0}),
-    "the price of area": ({}, {"area_weight": 0.0}),
-}
-SCENES = ("vase and ring", "box and cone", "crossed rods", "dim plate")
+USUAL = {name: value for name, value in vars(constants).items() if name.isupper()}
+SCENES = {name: cases()[name] for name in ("box and cone", "dim plate", "500 photons")}
+SCENES["letter"] = {"scan": 16, "jitter_seconds": 50e-12, "photons": 300.0}
 
 
 @jax.jit
-def refined(given, weights, numbers):
+def refined(task, x, y, maps, numbers):
     """The numbers are traced, so that all variants share one compiled program."""
-    with (
-        mock.patch.object(shadows, "GAP", numbers["GAP"]),
-        mock.patch.object(constants, "SEED_DEVIATIONS", numbers["SEED_DEVIATIONS"]),
-    ):
-        state = jax.lax.fori_loop(
-            0,
-            constants.ROUNDS,
-            lambda _, old: refinement.step(given, weights, old)[0],
-            refinement.init(given, weights),
-        )
-        return refinement.finish(given, weights, state)
+    with mock.patch.multiple(constants, **numbers):
+        weights, course = as_float32(slct_jax.Params()), fit.init(task, x, y, maps)
+        course = jax.lax.fori_loop(0, ROUNDS, lambda _, c: fit.step(task, weights, c)[0], course)
+        return findings_of(task, weights, course).shell.front(x, y)
 
 
-def scores(capture, truth, start, changes, weights):
+def prepared(simulation):
+    capture, truth = slct_jax.simulate(**simulation)
+    start = slct_jax.reconstruct(capture)
     options = Options(jitter_seconds=start.settings["jitter_seconds"])
-    task = make_task(capture, clean_histograms(capture, options), start, options)
-    numbers = {"GAP": shadows.GAP, "SEED_DEVIATIONS": constants.SEED_DEVIATIONS} | changes
-    found = refined((task, maps_of(start)), as_float32(slct_jax.Params(**weights)), numbers)
-    return surface_scores(merged(start, found, {}), truth)
+    return make_task(capture, clean_histograms(capture, options), start, options)[0], start, truth
+
+
+def scores(task, start, truth, numbers):
+    numbers = {name: np.array(value, type(USUAL[name])) for name, value in numbers.items()}
+    maps, depth_sd = refined(task, start.x, start.y, maps_of(start), numbers)
+    return surface_scores(dataclasses.replace(start, **maps._asdict(), depth_sd=depth_sd), truth)
 
 
 if __name__ == "__main__":
-    scenes = [slct_jax.simulate(**cases()[name]) for name in SCENES]
-    scenes = [(capture, truth, slct_jax.reconstruct(capture)) for capture, truth in scenes]
-    for part, switches in PARTS.items():
-        rows = [scores(*scene, *switches) for scene in scenes]
+    scenes = [prepared(simulation) for simulation in SCENES.values()]
+    variants = [{k: factor * USUAL[k]} for k in sys.argv[1:] or USUAL for factor in (1 / 3, 3)]
+    for changed in ({}, *variants):
+        rows = [scores(*scene, USUAL | changed) for scene in scenes]
         means = (f"{k} {np.mean([row[k] for row in rows]):.3f}" for k in rows[0])
-        print(f"without {part}:", *means, flush=True)
+        print(changed or "as they are:", *means, flush=True)

@@ -1,8 +1,8 @@
 """Autofocus: its geometry against closed forms, its choices, and spoilt rigs from end to end."""
 
 import dataclasses
+import types
 
-import jax
 import numpy as np
 import pytest
 import trimesh
@@ -15,11 +15,9 @@ from slct_jax import InputError, InputWarning
 from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._capture.misalignment import Misalignment
 from slct_jax._cli.main import main
-from slct_jax._fit.autofocus import Probe, autofocus
+from slct_jax._fit.autofocus import report, verdict_on, ways_for
 from slct_jax._fit.causes import Fault, deviation, usual_faults, weighed
 from slct_jax._fit.focus import defocus
-from slct_jax._fit.lattice import Pixels, Shape
-from slct_jax._fit.zoom import regridded, zoomed
 from slct_jax._results.rig_notes import rig_notes
 from slct_jax.metrics import score
 
@@ -78,23 +76,21 @@ def test_a_deviation_is_a_gaussians_own_until_a_rival_is_likely():
     assert with_rival(0.2) == pytest.approx(25, rel=0.02)
 
 
-def searched(true, capture=None, gain=0.4, outline=1.0, trust=None):
-    """Autofocus with a stand-in for the fit, which sees this share of the focus that is left."""
+def judged(true, capture=None, gain=np.inf, trust=None, delays=1e-4):
+    """The verdict on a stand-in for the fit, which finds the focus of these errors."""
     capture = capture or blank()
+    ways, effect = ways_for(capture, TARGET, trust), defocus(capture, TARGET).focus
+    found = types.SimpleNamespace(
+        errors=ways @ np.linalg.lstsq(effect @ ways, effect @ true)[0],
+        focus_draws=np.zeros((2, 6)),
+        spreads={"smooth_delay": delays, "point_delay": 1e-4},
+        mean=np.zeros(256),
+        voxel=0.01,
+    )
+    verdict = verdict_on(capture, TARGET, trust, Misalignment(), found, gain)
+    return verdict.errors, report(capture, TARGET, *verdict[:2], verdict.errors)
 
-    def probe(errors, _):
-        left = true.paths(capture, TARGET) - errors.paths(capture, TARGET)
-        moves = 2 * (TARGET - capture.sensor.reshape(-1, 3))
-        moves /= np.linalg.norm(moves, axis=1, keepdims=True)
-        basis = np.hstack([defocus(capture, TARGET).patterns, moves])
-        return Probe(
-            errors, gain * np.linalg.lstsq(basis, left)[0][:3], 0.18, TARGET, 1e-3, outline
-        )
 
-    return autofocus(capture, probe, probe(Misalignment(), TARGET), trust)
-
-
-@pytest.mark.parametrize("gain", [0.3, 1.0])
 @pytest.mark.parametrize(
     ("cause", "true"),
     [
@@ -104,28 +100,29 @@ def searched(true, capture=None, gain=0.4, outline=1.0, trust=None):
         ("shape", Misalignment(0, 0, 0, -0.02, -0.02, 0.01)),
     ],
 )
-def test_the_search_finds_each_fault_and_only_that(cause, true, gain):
-    errors, report = searched(true, gain=gain)
-    assert report["rig_cause"] == cause
-    spreads = np.array([report[f"rig_{name}_sd"] for name in true._fields])
+def test_the_verdict_names_each_fault_and_only_that(cause, true):
+    errors, settings = judged(true)
+    assert settings["rig_cause"] == cause
+    spreads = np.array([settings[f"rig_{name}_sd"] for name in true._fields])
     assert (np.abs(np.subtract(errors, true)) <= np.minimum(2 * spreads, 0.25 * np.abs(true))).all()
-    assert Misalignment.from_settings(report) == errors
+    assert Misalignment.from_settings(settings) == errors
 
 
 def test_what_is_known_decides_between_causes_that_look_alike():
     true, measured = Misalignment(0, 0.02, 0.02), {"zero_first_seconds": 0.0}
-    _, unsure = searched(true)
+    _, unsure = judged(true)
     assert unsure["rig_cause"] == "time"
     assert 2 * unsure["rig_stretch_x_sd"] > 0.015  # The rival is within the error bars.
     calibrated = dataclasses.replace(blank(), calibration=measured, bin_seconds=1e-11)
-    for errors, _ in (searched(true, trust="time"), searched(true, calibrated)):
+    for errors, _ in (judged(true, trust="time"), judged(true, calibrated)):
         np.testing.assert_allclose(errors, true, rtol=0.15)
 
 
-def test_a_surface_with_no_edge_in_view_moves_nothing_and_is_unsure():
-    errors, report = searched(Misalignment(170e-12), outline=0.0)
+@pytest.mark.parametrize("doubt", [{"gain": 0.0}, {"delays": 0.01}])
+def test_a_focus_that_gains_nothing_or_that_delays_explain_moves_nothing_and_is_unsure(doubt):
+    errors, settings = judged(Misalignment(170e-12), **doubt)
     assert errors == Misalignment()
-    assert report["rig_depth_sd"] > 0.005 > searched(Misalignment())[1]["rig_depth_sd"]
+    assert settings["rig_depth_sd"] > 0.004 > judged(Misalignment())[1]["rig_depth_sd"]
 
 
 def test_the_report_speaks_in_the_users_terms():
@@ -135,32 +132,6 @@ def test_the_report_speaks_in_the_users_terms():
     }
     [note] = rig_notes(wall | found | {"rig_cause": "size"})
     assert note.startswith("The wall is 1.000 ± 0.009 m wide, not 0.930")
-
-
-def test_regridding_keeps_a_sphere_and_the_plate_before_it_apart():
-    def tables(pixels):
-        x, y = (a.ravel() for a in np.meshgrid(*pixels, indexing="ij"))
-        ball = Shape(3 - np.sqrt(4 - x**2 - y**2), x / 2, y / 2, 1 + 0 * x, 0 * x)
-        plate = Shape(0.3 + 0 * x, 0 * x, 0 * x, 0.9 + 0 * x, 1 + 0 * x)
-        return Shape(*np.float32(np.stack([ball, plate], axis=1)))
-
-    old, new = (Pixels(*np.float32([np.linspace(-h, h, n)] * 2)) for h, n in ((1, 16), (0.6, 23)))
-    found, _ = jax.jit(regridded)(tables(old), (), old, new)
-    np.testing.assert_allclose(found, tables(new), atol=2e-4)
-
-
-def test_the_pixels_close_in_on_a_small_object_but_not_on_a_large_one():
-    pixels = Pixels(*np.float32([range(64)] * 2))
-
-    def zoom(rows, columns):
-        cover = np.zeros((2, 64, 64), np.float32)
-        cover[0, rows, columns] = cover[0, 30, :2] = 1  # The second is a scrap at the edge.
-        return np.array(jax.jit(zoomed)(pixels, Shape(*[cover.reshape(2, -1)] * 5), 1.0))
-
-    x, y = zoom(slice(25, 37), slice(30, 55))
-    assert x[1] - x[0] == pytest.approx(y[1] - y[0], rel=1e-3) and x[1] - x[0] < 0.6
-    assert x[0] < 23 < 38 < x[-1] and y[0] < 28 < 56 < y[-1]
-    np.testing.assert_array_equal(zoom(slice(10, 50), slice(15, 50)), pixels)
 
 
 def test_simulated_faults_are_what_they_say():

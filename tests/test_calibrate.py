@@ -242,3 +242,10 @@ def test_an_object_beside_the_scan_is_pointed_to_and_then_found():
         assert metrics.score(result, truth)["depth_mm"] < 25
     with pytest.raises(InputError, match="leave out --x"):
         slct_jax.reconstruct(capture, "lct", **window)
+
+
+@pytest.mark.slow
+def test_points_with_no_time_zero_stay_out_of_a_trial_response(data):
+    """Their NaN once became an index, and NumPy's warning reached the user."""
+    capture = slct_jax.load(data / "lab" / "dragon.mat", wall_size=2, bin_seconds=32e-12)
+    assert capture.response is None

@@ -146,3 +146,18 @@ slct_jax.save_result(stored.call(problem, slct_jax.Params()), "a.h5")
     subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path)
     again = slct_jax.load_result(tmp_path / "a.h5")
     assert relative_error(again.volume, slct_jax.solve(problem).volume) < 1e-3
+
+
+@pytest.mark.slow
+def test_left_out_points_rank_the_truth_above_a_shifted_copy_of_it(small):
+    capture, truth = small
+
+    def exact(part):
+        assert np.isnan(part.histograms).any(axis=-1).sum() == 8
+        return truth
+
+    def shifted(_):
+        return slct_jax.Result.from_volume(np.roll(truth.volume, 10, 0), truth.x, truth.y, truth.z)
+
+    rows = slct_jax.compare(capture, [exact, shifted], reference=truth, left_out=True).rows
+    assert rows[0]["left_out"] > 0.95 > 0.9 > rows[1]["left_out"]

@@ -1,4 +1,4 @@
-"""The surface fit: its parts against dense algebra, and the whole against the simulator."""
+"""The whole surface fit against the simulator and measured charts, and the algebra that it uses."""
 
 import dataclasses
 import re
@@ -8,30 +8,19 @@ import numpy as np
 import pytest
 import trimesh
 from physics import correlation, relative_error
+from scipy.ndimage import label
+from scipy.optimize import lsq_linear
 
 import slct_jax
 from slct_jax import InputError, InputWarning
-from slct_jax._capture.options import Options
 from slct_jax._cli.main import main
-from slct_jax._fit import constants
-from slct_jax._fit.lattice import Pixels, Shape, regrow
-from slct_jax._fit.likelihood import measure_noise
-from slct_jax._fit.misfit import linearise
-from slct_jax._fit.task import make_task
-from slct_jax._model.surface import as_patches
+from slct_jax._fit.stages import ROUNDS
 from slct_jax._numerics.arrays import circulant, largest
 from slct_jax._numerics.linear_solves import conjugate_gradients, inverses
-from slct_jax._photons.histograms import clean_histograms
-from slct_jax.metrics import score
+from slct_jax.metrics import mask_iou, score
 
 # The smallest size at which solids have an inside. The tests share its compiled fit.
 SOLID = {"resolution": 32, "scan": 12, "bins": 256, "bin_seconds": 40e-12, "jitter_seconds": 1e-10}
-
-
-@pytest.fixture(scope="module")
-def measurement(small):
-    options = Options(jitter_seconds=1.5e-10)
-    return make_task(small[0], clean_histograms(small[0], options), small[1], options).data.group(0)
 
 
 def test_the_solvers_agree_with_lapack():
@@ -42,6 +31,17 @@ def test_the_solvers_agree_with_lapack():
     assert relative_error(found, np.linalg.inv(matrices)) < 1e-4
     solution = conjugate_gradients(lambda v: matrices[0] @ v, lambda v: v / 2, right, 7)
     assert relative_error(solution, np.linalg.solve(matrices[0], right)) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_conjugate_gradients_in_a_box_agree_with_bounded_least_squares(seed):
+    random = np.random.default_rng(seed)
+    matrix, data = np.float32(random.normal(size=(60, 30))), np.float32(random.normal(size=60))
+    wanted = lsq_linear(matrix, data, (0, 0.1), method="bvls").x
+    given = data @ matrix, 60, np.ones(30, np.float32), (0.0, 0.1)
+    found = conjugate_gradients(lambda v: matrix.T @ (matrix @ v), lambda v: v, *given)
+    assert 5 < np.sum((wanted == 0) | (wanted == 0.1)) < 30
+    np.testing.assert_allclose(found, wanted, atol=1e-3)
 
 
 @pytest.mark.parametrize("size", [5, 256, 70_000])
@@ -59,87 +59,6 @@ def test_a_circulant_matrix_convolves():
     kernel = np.float32(np.random.default_rng(0).normal(size=12))
     wanted = [np.roll(kernel, k) for k in range(12)]
     np.testing.assert_allclose(circulant(np.fft.rfft(kernel)), wanted, atol=1e-5)
-
-
-def test_the_fits_jacobian_is_that_of_render_and_has_its_transpose(small, measurement):
-    truth, random = small[1], np.random.default_rng(0)
-    surface = slct_jax.Surface.from_maps(truth.x, truth.y, truth.depth)
-    patches, there = as_patches(surface)
-    change = {
-        "depth": np.float32(1e-3 * np.sin(9 * patches.x) * there),
-        "brightness": np.float32(patches.brightness * np.cos(7 * patches.y) / 10),
-    }
-    probe = np.float32(random.normal(size=measurement.counts.shape))
-
-    @jax.jit
-    def products():
-        def rendered(depth, albedo):
-            moved = dataclasses.replace(surface, depth=depth, albedo=albedo)
-            return slct_jax.render(moved, measurement.rig)
-
-        misfit = linearise(measurement, patches, {}, tuple(change))
-        maps = tuple(values.reshape(32, 32) for values in change.values())
-        wanted = jax.jvp(rendered, (surface.depth, surface.albedo), maps)
-        return (
-            wanted,
-            misfit.residual,
-            misfit.forward(jax.device_put(change)),
-            misfit.adjoint(probe),
-        )
-
-    (mean, slope), residual, forward, backward = jax.device_get(products())
-    seen = np.asarray(measurement.measured)
-    assert relative_error((measurement.counts - residual)[seen], mean[seen]) < 0.05
-    assert correlation(forward[seen], slope[seen]) > 0.97
-    inner = sum(np.vdot(backward[name], change[name]) for name in change)
-    assert np.vdot(forward, probe) == pytest.approx(inner, rel=1e-3)
-
-
-def test_the_quick_curvature_is_near_the_exact_one(small, measurement):
-    truth = small[1]
-    patches, there = as_patches(slct_jax.Surface.from_maps(truth.x, truth.y, truth.depth))
-    change = {"depth": jax.device_put(np.float32(1e-3 * np.sin(9 * patches.x) * there))}
-
-    @jax.jit
-    def products():
-        unit = linearise(measurement, patches, {}, ())
-        echo = measurement.counts - unit.residual - measurement.backdrop(measurement.rig)
-        lit = patches._replace(brightness=patches.brightness * unit.residual.sum() / echo.sum())
-        misfit = linearise(measurement, lit, {}, ("depth",))
-        exact = misfit.adjoint(misfit.noise.weighted(misfit.forward(change)))
-        return misfit.quick_curvature()(change)["depth"], exact["depth"]
-
-    assert relative_error(*jax.device_get(products())) < 0.2
-
-
-def test_a_surface_grows_on_behind_another_and_is_not_linked_to_it():
-    table = np.zeros((5, 2, 8, 8), np.float32)
-    table[3, 0], table[0, 0, :4], table[0, 0, 4:] = 1, 20, 30
-    pixels, seeds = Pixels(*np.float32([range(8)] * 2)), Shape(*np.zeros((5, 64), np.float32))
-    lattice, shape, _ = jax.jit(regrow, static_argnums=4)(
-        pixels, Shape(*table.reshape(5, 2, 64)), None, seeds, 96
-    )
-    depth = np.reshape(lattice.as_table(shape.depth), (2, 8, 8))
-    np.testing.assert_allclose(depth[1, :, 4], [0, 0, 0, 30, 20, 0, 0, 0], atol=0.1)
-    assert np.abs(shape.depth[lattice.link] - shape.depth).max() < 0.1
-
-
-def test_the_noise_is_poissons_until_stray_light_shows(measurement):
-    random, bins = np.random.default_rng(0), np.arange(measurement.counts.shape[1])
-    mean = np.float32(5 + 20 * np.exp(-(((bins - 60) / 9) ** 2)) + 0 * measurement.counts)
-
-    def noise(light):
-        counts, measured = np.float32(random.poisson(light)), np.ones(mean.shape, bool)
-        data = dataclasses.replace(measurement, counts=counts, measured=measured)
-        return jax.jit(measure_noise)(data, mean)
-
-    clean, stray = noise(mean), noise(mean + 2 * (bins > 80))
-    np.testing.assert_allclose(clean.rough, 1, rtol=0.15)
-    assert stray.rough.max() < 1.5
-    change = np.float32(random.normal(size=mean.shape))
-    twice = stray.root(jax.vjp(stray.root, change)[1](change)[0])
-    assert relative_error(twice, stray.weighted(change)) < 1e-4
-    assert stray.smooth[:4].mean() > 10 * clean.smooth[:4].mean()
 
 
 @pytest.mark.slow
@@ -190,6 +109,43 @@ def test_solids_come_out_whole_with_their_albedo_and_honest_error_bars(solids):
 
 
 @pytest.mark.slow
+def test_the_energy_only_falls_and_the_fit_and_the_scores_are_the_new_surfaces(solids):
+    _, truth, start, result = solids
+    assert len(result.history["refine_energy"]) > 0
+    assert (np.diff(result.history["refine_energy"]) < 0).all()
+    assert result.fit["residual_over_noise"] == pytest.approx(1, abs=0.1)
+    assert result.fit["brightness"] == pytest.approx(1, abs=0.03)
+    assert score(result, truth)["psnr"] > score(start, truth)["psnr"] + 3
+
+
+@pytest.mark.slow
+def test_a_mirrored_scan_gives_the_mirrored_surface(solids):
+    capture, _, _, result = solids
+    mirrored = dataclasses.replace(capture, histograms=capture.histograms[::-1])
+    depth = slct_jax.reconstruct(mirrored, refine=True).depth[::-1]
+    assert mask_iou(depth, result.depth) > 0.95
+
+
+@pytest.mark.slow
+def test_the_nine_dots_of_a_measured_chart_stay_apart_and_flat(data):
+    capture = slct_jax.subsample(slct_jax.load(data / "native/data_dot_chart_40cm.mat"), 16)
+    result = slct_jax.reconstruct(capture, material="retro", refine=True)
+    assert label(np.isfinite(result.depth))[1] == 9
+    assert np.nanstd(result.depth) < 0.006
+    assert result.settings["rig_cause"] == "none"
+    assert result.settings["rig_delays_seconds"] > 5e-12
+
+
+@pytest.mark.slow
+def test_the_refined_surface_predicts_left_out_points_best(solids):
+    capture, truth, *_ = solids
+    given = {"scans": [9], "reference": truth, "refine": True, "left_out": True}
+    rows = slct_jax.compare(capture, ["fbp", "slct"], **given).rows
+    assert [row["method"] for row in sorted(rows, key=lambda row: row["left_out"])][-1] == "refined"
+    assert 0.97 < rows[-1]["left_out"] < 1.02
+
+
+@pytest.mark.slow
 def test_a_mesh_is_drawn_on_the_surfaces_finer_pixels(solids, tmp_path):
     result = solids[3]
     slct_jax.export(result, tmp_path / "a.ply")
@@ -199,11 +155,11 @@ def test_a_mesh_is_drawn_on_the_surfaces_finer_pixels(solids, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_start_is_kept_if_it_predicts_left_out_points_better(solids):
-    """So high a price of outline leaves no surface to speak of."""
+def test_the_start_is_kept_if_it_predicts_the_photons_better(solids):
+    """No surface within these depths could return the echoes."""
     capture, _, start, _ = solids
     with pytest.warns(InputWarning, match="start is kept"):
-        kept = slct_jax.refine(capture, start, perimeter_weight=1e5)
+        kept = slct_jax.refine(capture, start, depth=(0.2, 0.3))
     assert not kept.settings["refined"]
     np.testing.assert_array_equal(kept.depth, start.depth)
     np.testing.assert_array_equal(np.isnan(kept.depth_sd), np.isnan(start.depth))
@@ -259,4 +215,4 @@ def test_other_layouts_and_materials_gain_too(change):
         capture, material=material, refine=True, progress=lambda *done: seen.append(done)
     )
     assert score(result, truth)["iou"] > score(start, truth)["iou"] + 0.05
-    assert seen[-1] == (constants.ROUNDS, constants.ROUNDS)
+    assert seen[-1] == (ROUNDS, ROUNDS)

@@ -261,12 +261,12 @@ class TestInARoom:
         depth = slct_jax.reconstruct(capture, resolution=32).depth
         assert np.mean(np.abs(depth - truth.depth)[truth.depth > 1] < 0.02) > 0.6
 
-    def test_a_third_surface_behind_two_is_not_lost_silently(self):
+    def test_a_third_surface_behind_two_is_found(self):
         sizes = (0.2, 0.35), (0.4, 0.6), (0.8, 0.9)
         plates = [put(trimesh.creation.box([s, s, 0.005]), (0, 0, z)) for s, z in sizes]
         capture, truth = slct_jax.simulate(sum(plates[1:], plates[0]), place=False, **SCAN)
-        with pytest.warns(InputWarning, match="two surfaces behind a pixel"):
-            slct_jax.refine(capture, truth, autofocus=False)
+        depth = slct_jax.refine(capture, truth, autofocus=False).depth
+        assert np.mean(np.abs(depth - truth.depth)[np.isfinite(truth.depth)] < 0.01) > 0.8
 
     def test_a_video_starts_empty_and_keeps_what_stops(self, tmp_path):
         scan = SCAN | {"photons": 60.0, "planes": BOX, "jitter_seconds": 60e-12}

@@ -180,7 +180,7 @@ def test_the_command_reads_a_stack_of_points_and_exports_its_track(tmp_path, mon
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Only .* of the echo")  # Both cut into the objects.
+@pytest.mark.filterwarnings("ignore:.* of the echo")  # Both cut into the objects.
 def test_the_fit_stays_behind_a_gate_and_within_a_given_window():
     solid = {"resolution": 32, "scan": 12, "bins": 256, "bin_seconds": 40e-12}
     capture, truth = slct_jax.simulate("solids", **solid)

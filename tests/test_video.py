@@ -16,8 +16,8 @@ from slct_jax import Capture, InputError, metrics
 from slct_jax._calibrate.frames import FrameReader
 from slct_jax._cli import watch
 from slct_jax._cli.main import main
-from slct_jax._fit.lattice import Pixels, Shape, regrow
 from slct_jax._formats.timers import write_tags
+from slct_jax._lattice.patches import Pixels, Shape, regrow
 from slct_jax._results.video import writing_video
 from slct_jax._solver.poisson import Counting, whitened, whitening
 from slct_jax._video.motion import resampled

@@ -16,7 +16,8 @@ _LEAST_CONTRAST = 5  # A response's peak over the level before it.
 
 def response_of_bounce(counts: Counts, bounce: Bounce, step: float) -> Float[np.ndarray, " lag"]:
     """The mean bounce, up to where the echo or a second peak begins. `step` is a bin's path."""
-    seen = np.flatnonzero((bounce.light > 0) & ((bounce.apart > 0) == bounce.apart.any()))
+    timed = (bounce.light > 0) & np.isfinite(bounce.time)
+    seen = np.flatnonzero(timed & ((bounce.apart > 0) == bounce.apart.any()))
     seen = seen[:: max(len(seen) // _MOST_POINTS, 1)]
     return _profile(counts[seen], (bounce.time - bounce.apart / 2)[seen], bounce.width, step)
 

@@ -55,6 +55,11 @@ class Misalignment(NamedTuple):
         shrink = (1 / (1 + stretch) - 1 for stretch in (self.stretch_x, self.stretch_y))
         return Misalignment(0.0, *shrink).moved(scan, scan)
 
+    def followed_by(self, other: "Misalignment") -> "Misalignment":
+        """These errors, and then the other's of the corrected rig."""
+        both = {k: getattr(self, k) * getattr(other, k) for k in ("stretch_x", "stretch_y")}
+        return Misalignment(*np.sum([self, other, Misalignment(**both)], axis=0).tolist())
+
     def applied(self, capture: Capture, scan: Points | None = None) -> Capture:
         """The same histograms, with their true points and times. The scan is by default its own."""
         if not any(self):

@@ -51,7 +51,7 @@ def _compare(files: list[str], values: dict[str, Any]) -> int:
         methods = [m for m in methods if usual or METHODS[m].takes is Takes.ANY]
     with progress_bar("comparing") as progress:
         scans = [scan or None for scan in values["scan"] or (0,)]
-        options = keywords(Options, values)
+        options = keywords(Options, values) | {k: values[k] for k in ("refine", "left_out")}
         comparison = compare(
             capture, methods, scans=scans, reference=truth, progress=progress, **options
         )
@@ -62,6 +62,8 @@ def _compare(files: list[str], values: dict[str, Any]) -> int:
     for row, result in zip(comparison.rows, comparison.results, strict=True):
         converted = ", by midpoints" * any(note.startswith("Converted") for note in result.notes)
         scores = f"{row['psnr']:5.1f} dB  SSIM {row['ssim']:.3f}  {row['seconds']:.2f} s"
+        if values["left_out"]:
+            scores += f"  predicts {row['left_out']:.1%} of the left-out echoes"
         say(str(row["scan"] or "all"), f"{row['method']:<11}{scores}{converted}")
     say("wrote", f"{out} and {picture}")
     return 0
@@ -94,7 +96,7 @@ def _sweep(files: list[str], values: dict[str, Any]) -> int:
             problem, grid, params=params, reference=reference, path=out, progress=progress, **limits
         )
     if jax.process_index() == 0:
-        # The fit leaves the volume as it was, so the scores of its picture say nothing of it.
+        # The fit's albedo is nearly even, so its shape says more than its picture.
         scores = ("iou", "normal_deg") if values["refine"] else ("psnr", "ssim")
         draw_sweep(table, list(grid), printable(Path(name).name), picture, scores)
         report_read(name, part)
@@ -134,6 +136,8 @@ COMPARE = Command(
         Flag("methods", flags.words, f"names, or all [{','.join(_QUICK_METHODS)}]"),
         Flag("scan", flags.whole_numbers, "scan sizes, such as 32,16,8; 0 is every point [0]"),
         _TRUTH,
+        Flag("refine", bool, "add the default method with its surface fit", False),
+        Flag("left_out", bool, "score how well each predicts points that its scan lacks", False),
         *flags.SCENE,
     ),
     (*flags.LOADING_GROUPS, flags.PREPARING_GROUP),

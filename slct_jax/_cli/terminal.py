@@ -124,8 +124,9 @@ def report_result(result: "Result", capture: Capture) -> None:
         say(
             "refined",
             f"{np.isfinite(errors).sum()} pixels, with a median depth sd of "
-            f"{np.nanmedian(errors) * 1e3:.2g} mm; the left-out points' misfit is "
-            f"{settings['refine_held_out']:.2f} of the start's",
+            f"{np.nanmedian(errors) * 1e3:.2g} mm; its misfit is "
+            f"{settings['refine_held_out']:.2f} of the start's; it predicts "
+            f"{float(result.fit['brightness']):.0%} of the echo's light",
         )
         gloss = "{refine_gloss:.0%} glossy, with a roughness of {refine_roughness:.2f}"
         finish = gloss if settings["refine_gloss"] else "matte"

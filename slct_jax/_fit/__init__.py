@@ -1,1 +1,1 @@
-"""Fits a surface and its rig to photons by Gauss-Newton steps, for stills and for video."""
+"""The surface fit: one energy for the surface and the rig, and its descent."""

@@ -1,76 +1,50 @@
-"""The fit's tuned constants. The prior's weights are in nats, as are those of `Params`.
+"""The fit's tuned constants. `python -m tests.ablate_refinement` shows what each is worth.
 
-They were chosen on path-traced solids, and on the captures of docs/public-data.md.
+Energies are in nats, and lengths in voxels. A quad's evidence is the chi-squared by which its light
+shows in the photons. The stages have their own table.
 """
 
-# The schedule.
-ROUNDS = 20  # Each round grows the surface by up to a pixel, and takes one Gauss-Newton step.
-CONJUGATE_STEPS = 8  # A step is solved by this many conjugate gradients. More change no score.
-PROBE_ROUNDS = 8  # Autofocus goes on for so many more, with the focus free.
-ROOM_ROUND = 7  # By now the objects have their outline, and any room is fitted again around them.
-GROUP = 256  # This many wall points are linearised together, and stand for all in the curvature.
-UNSEEN_CURVATURE = 2.0  # The others damp each patch by this many times its own curvature.
-MOMENTUM = 0.5  # This share of a patch's last step is repeated, which speeds up slow drifts.
-LONGEST_STEP = 0.6  # In one round a patch moves at most so many pixels, and turns so many radians.
-DAMPING = 0.12  # Twice the cost of a step of that length. It holds patches that no photon shows.
-BARRIER = 1.7  # A falling cover loses at most one over this share of itself in a round.
-NORMALISING = 0.35  # Each round moves the cover this share of the way to a full pixel.
-SPECK = 8.0  # A surface with fewer full pixels than this is too small to have its own albedo.
-POINT_SHARE = 0.5  # This share of the points' scatter is put down to the rig, not the scene.
-
-# Growth.
-STEEPEST = 0.95  # The sine of 72 degrees. A steeper patch would stand for many pixels' area.
-PARENT_COVER = 0.36  # A patch that fills more of its pixel grows a rim.
-SAME_SURFACE = 1.7  # Patches that lie more pixels off each other's plane are on two surfaces.
-SEARCH_EVERY = 4  # The residual is searched for new surface once in this many rounds.
-SEARCH_SIDE = 32  # The search has this many columns a side, and twice as many depths.
-SEARCH_BAND = 0.4  # The finest detail that it can model, as a share of a column's width.
-SEED_DEVIATIONS = 5.0  # Noise alone does not reach this many standard deviations in any column.
-MOST_SEEDS = 16  # The brightest columns go first, since the others may be their sidelobes.
-ROUNDING = 0.1  # A rim's normal turns outwards by this much, as on a ball 10 pixels in radius.
-CLEARANCE = 1.0  # Within this many pixels of a plane, a patch would only mend that plane's errors.
+# The surface's prior.
+SHAPE = 8.0  # The shape operator's first weight, and twice its least.
+SHAPE_EVIDENCE = 0.8  # Later that weight is this over the typical curvature.
+EDGE = 4.0  # A sharp edge costs about this many times the root of a quad's evidence.
+AREA = 0.12
+# A plate's square voxel costs this share of that evidence,
+DEAREST = 0.3  # but no more than this.
+OUTLINE = 1.2  # The weight of the square of its cover's slope.
+TINT = 2.0  # A solid's square voxel is free, but would cost so many times that if it were black.
+ALBEDO = 15.0  # The first weight of the albedo's total variation.
+ALBEDO_EVIDENCE = 3.5  # Later that prior costs so many nats for each number that the data fix.
 
 # The likelihood.
-LEAST_VARIANCE = 0.1  # An empty bin is not known to be dark, so it has this variance in photons.
-NEARBY_BINS = 4.0  # Counts are smoothed over so many bins before they may raise the variance.
-NEARBY_DOUBT = 0.4  # Three standard deviations of the root of those smoothed counts.
-ROOM_DOUBT = 0.05  # The light of the room is uncertain by this share, beside its photon noise.
-SMOOTH_DEGREE = 6  # Stray light varies over the wall like a polynomial of this degree, if confocal.
+LEAST_PHOTONS = 0.02  # This is added to every bin and to its mean, so that neither is ever 0.
+FINEST_BLUR = 0.7  # In bins. It hides the ripple that a list of points leaves in a smooth echo.
 
-# The prior. Below its knee a penalty is quadratic, which lets smooth surfaces curve.
-SHAPE = 5.0  # The weight of the shape operator, for a `curvature` of 1.
-BEND = 3.5  # Its change from pixel to pixel weighs this many times as much.
-SHAPE_KNEE = 0.018  # The knee of both, in radians per pixel.
-CONVEXITY = 5.0  # The reward for bending away from the wall, as solids do towards their outline.
-SLIP = 3.0  # The weight of the gap between neighbours' planes, which ties normals to depths.
-SLIP_KNEE = 0.12  # Beyond this many pixels it gives way, so that the surface can tear.
-RIM_HOLD = 0.04  # A link to an empty patch counts this much, so that a rim follows without pulling.
-PERIMETER_KNEE = 0.25  # The knee of the outline's length, as a step in cover.
-FULL = 18.0  # The weight that keeps the cover at 1 inside a surface. Above 1 it counts twice more.
-ALBEDO_KNEE = 0.08  # The knee of the albedo's total variation, as a step in its logarithm.
-USUAL_EVIDENCE = 45.0  # The weights hold where a patch is worth this chi-squared, as on the solids.
-FOLLOWING = 0.1  # They follow that figure to this power,
-EVIDENCE_RANGE = (1e-3, 10.0)  # within this range of its usual value.
-MOST_EVIDENCE = 100.0  # Beyond this, as near the wall, a patch's own prior grows with its evidence.
+# A step.
+CONJUGATE_STEPS = 18  # So many conjugate gradients solve it,
+MOMENTUM = 0.9  # beginning at this share of the last step.
+SOFTER = 0.6  # The squares that stand in for the prior's norms overstate their curvature.
+DAMPING = 0.005  # Marquardt's share of the diagonal,
+FLOOR = 0.2  # and Levenberg's nats, which hold a vertex that no photon shows.
 
-# Gloss. Matte solids come out with a share of up to 0.05, and a highlight of up to 0.6.
-MATTE_ROUND = 11  # From this round on a scene is matte, unless it has
-LEAST_GLOSS = 0.08  # this glossy share,
-LEAST_GLINT = 1.0  # or a highlight that adds this much to the matte light.
+# Going on, and choosing between rivals.
+PROGRESS = 0.4  # A fine round must lower the score by this share of its chance variation.
+SETTLED = 0.001  # The last stage ends once a step gains under this share of the prior.
+DOUBT = 0.4  # The bolder rival must win by this share of the misfit that it leaves beyond noise.
+QUADS_PER_NUMBER = 30.0  # A mesh is made finer only up to so many for each number that is fixed.
 
-# The start and the result.
-START_SHARE = 0.75  # A confocal linear result holds about this share of the surface's light.
-START_ADVANTAGE = 1.03  # It was fitted to the left-out points too, so must win by this factor.
-NEAR_START = 2.0  # A patch within this many pixels of its depth counts as shown by it.
-SOLID = 0.43  # A patch that fills more of its pixel is reported as surface.
-ALBEDO_TV = 0.1  # This much total variation takes the noise out of the albedo, and keeps stripes.
+# The starts, and new surface.
+SOLID_THICKNESS = 4.0
+PLATE_THICKNESS = 3.0
+THINNEST = 1.5  # A thinner part would fall between the voxels.
+FACE = 0.3  # A plate's quad that faces the wall by a smaller cosine is its rim, and is dark.
+HEMMED = 0.25  # A plate's mesh is kept near any quad with so much cover.
+SEED_DEVIATIONS = 5.0  # Noise alone does not back-project to this many standard deviations.
+SEED_RADIUS = 2.5  # Seeds on one object then touch, and grow into one.
+SEED_TINT = -1.0  # What the linear method missed is probably darker, by this much in the logarithm.
 
-# Finer pixels.
-ZOOM_ROUND = 10  # By this round the search has found the objects, and the pixels close in on them.
-ZOOM_MARGIN = 3.0  # So many of the old pixels are left around them, for the surface to grow into.
-ZOOMED_PATCHES = 1000.0  # The objects then have about this many pixels, like a large one unzoomed.
-ZOOMS = (1.4, 3.0)  # A smaller factor gains less than it blurs, and no capture bears a larger one.
-
-# The error bars.
-SAMPLES = 2  # So many surfaces are drawn from the posterior. Neighbouring patches pool theirs.
-SAMPLE_STEPS = 12  # The conjugate gradients for each. Three times as many add a twentieth.
+# The result.
+FAINTEST = 0.015  # A surface with less of the usual albedo is not reported,
+SPECK = 8.0  # nor a piece that shows fewer square voxels to the wall.
+UNRESOLVED = 0.5  # A surface that turns by a radian within a voxel is unsure by this share of it.
+UNRESOLVED_DELAY = 0.04  # The shape's errors pass for delays of this share of a voxel.

@@ -1,8 +1,8 @@
-"""Error bars from the curvature of the fit.
+"""Error bars from the curvature of the energy.
 
-Near its optimum the posterior is Gaussian, and its inverse covariance is the matrix of the normal
-equations. That is far too large to invert. But solving it for a right side of pure noise draws one
-error of the surface and the rig together, and a few such draws give their variances.
+Near its optimum the posterior is Gaussian, and its inverse covariance is the matrix of Gauss and
+Newton's equations. That is far too large to invert. But solving it for a force of pure noise draws
+one error of the surface and the rig together, and a few such draws give their variances.
 """
 
 from typing import NamedTuple
@@ -10,82 +10,62 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from slct_jax._fit import constants
-from slct_jax._fit.corrections import Extent
-from slct_jax._fit.equations import Equations, Unknowns
-from slct_jax._fit.lattice import Lattice, Shape, slip
-from slct_jax._fit.measurement import Measurement
-from slct_jax._numerics.arrays import Scalar
+from slct_jax._fit import constants, instrument
+from slct_jax._fit.energy import Energy, Unknowns
+from slct_jax._fit.equations import Equations
+from slct_jax._fit.instrument import Terms
+from slct_jax._fit.linear_model import linear_model
+from slct_jax._fit.prior import Stiffness
+from slct_jax._fit.stages import STAGES, stage
+from slct_jax._numerics.arrays import signs_like
 from slct_jax._numerics.proximal import safe_divide
 
-# The equations hold the shape operator's norm by a square that is as steep as the norm is near its
-# knee. A Gaussian with the norm's own variance, 3 / weight^2, is this many times as wide.
-SLACK = 3 / (constants.SHAPE * constants.SHAPE_KNEE)
+_DRAWS = 2  # So few suffice, since neighbouring vertices pool theirs.
+_REACH = 4.0  # A face that neither photons nor neighbours hold is unsure by so many voxels.
 
 
 class Deviations(NamedTuple):
-    """Standard deviations, for the stated wall and time zero.
+    """Standard deviations, for the wall and time zero as they were fitted.
 
     Attributes:
-        depth: of each patch, in metres.
-        focus: of each of its three numbers.
-        points: of a usual point's own corrections, by name.
+        offset: of each vertex along its normal, in voxels.
+        points: of a usual point's own delay and gain.
+        focus: not a deviation, but the draws themselves.
+        photons: those that each quad is expected to have added to the counts.
     """
 
-    depth: Float[Array, " patch"]
-    focus: Scalar
-    points: dict[str, Scalar]
+    offset: Float[Array, " vertex"]
+    points: Terms
+    focus: Float[Array, "draw 3"]
+    photons: Float[Array, " quad"]
 
 
-def deviations(
-    equations: Equations,
-    lattice: Lattice,
-    shape: Shape,
-    solid: Bool[Array, " patch"],
-    data: Measurement,
-) -> Deviations:
-    """Those of the posterior, for equations with `SLACK`. The depth's has two more parts."""
-    numbers = equations.named(jnp.arange(len(equations.right[1]), dtype=np.float32))["focus"]
-    push = jnp.zeros_like(equations.right[1]).at[numbers.astype(np.int32)].set(1)
+def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
+    """For the outline as it was fitted. Neighbouring vertices pool their draws."""
+    mesh, (strengths, spreads, _, is_plate) = energy.chart.mesh, energy.balance
+    free = instrument.free_terms(energy.task.stated, unknowns.terms, stage(len(STAGES)))
+    stiffness, wide = Stiffness.of(mesh, unknowns.skin, strengths, is_plate), _REACH**-2
+    damping = Unknowns.even(wide, 1.0, 1.0, dict.fromkeys(spreads, 0.0))
+    equations = Equations(energy, linear_model(energy, unknowns, free), stiffness, free, damping)
 
-    def solved(number: Array) -> Unknowns:
-        """The first side only pushes on the focus, which then gives way by its variance."""
-        patches, shared = equations.shaken(jax.random.key(number))
-        right = patches * (number > 0), jnp.where(number > 0, shared, push)
-        return equations.solved(right, constants.SAMPLE_STEPS)
+    def draw(key: Array) -> Unknowns:
+        photons, surface, rest = jax.random.split(key, 3)
+        signs = signs_like(rest, unknowns)
+        skin = jax.tree.map(lambda v: constants.SOFTER**0.5 * v, stiffness.shaken(surface))
+        skin = skin._replace(offset=skin.offset + signs.skin.offset / _REACH)
+        prior = Unknowns(skin, {name: v / spreads[name] for name, v in signs.terms.items()})
+        force = jax.tree.map(jnp.add, equations.photon_noise(photons, 0.0), prior)
+        return equations.solved(force, 2 * constants.CONJUGATE_STEPS, (0.0, 0.0))
 
-    changes, shared = jax.lax.map(solved, np.arange(constants.SAMPLES + 1, dtype=np.uint32))
-    depth = Shape(*jnp.mean(changes[1:] ** 2, axis=0)).depth * equations.firm
-    focus = jnp.sum(shared[0] * push) / push.sum()
-    joined = lattice.around(solid) & lattice.linked
-    depth = (depth + jnp.sum(lattice.around(depth) * joined, axis=0)) / (1 + joined.sum(axis=0))
-    points = {
-        name: jnp.sqrt(safe_divide(jnp.sum(known > 0, dtype=known.dtype), known.sum()))
-        for name, (_, known) in equations.points.items()
-    }
-    depth += _unresolved(lattice, shape) + _unseen(lattice, shape, data.wall) / data.aperture
-    return Deviations(jnp.sqrt(depth), jnp.sqrt(focus), points)
-
-
-def _unresolved(lattice: Lattice, shape: Shape) -> Float[Array, " patch"]:
-    """The variance of detail under a pixel, which shows as gaps between neighbours' planes."""
-    pitch, linked = lattice.pixels.pitch, lattice.linked
-    gaps = jnp.sum(slip(shape, lattice.around(shape), pitch) ** 2 * linked, axis=0)
-    return gaps / jnp.maximum(linked.sum(axis=0), 1) * (pitch.max() / shape.facing) ** 2
-
-
-def _unseen(lattice: Lattice, shape: Shape, wall: Extent) -> Float[Array, " patch"]:
-    """The variance of a patch that faces past the scanned wall, in square metres.
-
-    Only a patch that faces some wall point starts an echo, which fixes its place. Any other is
-    continued from its neighbours, and can slide by a pixel times the angle by which it misses.
-    """
-    patches = lattice.patches(shape, 0)
-    place, slope = jnp.stack(patches[:2]), jnp.stack([patches.slope_x, patches.slope_y])
-    centre, half = wall[..., None]
-    way = jnp.clip(place + slope * shape.depth, centre - half, centre + half) - place
-    along = shape.facing * (jnp.sum(slope * way, axis=0) + shape.depth)
-    missed = 1 - along**2 / (jnp.sum(way**2, axis=0) + shape.depth**2)
-    return jnp.maximum(missed, 0) * (lattice.pixels.pitch.max() / shape.facing) ** 2
+    errors = jax.lax.map(draw, jax.random.split(jax.random.key(0), _DRAWS))
+    variance = jnp.mean(errors.skin.offset**2, axis=0)
+    # A voxel cannot follow what bends within it.
+    variance += stiffness.rough.squares[0] * constants.UNRESOLVED**2
+    for _ in range(2):
+        variance = mesh.mean_around(mesh.at_corners(variance).mean(axis=0))
+    known = {name: equations.model.diagonal.terms[f"point_{name}"] for name in ("delay", "gain")}
+    points = {k: jnp.sqrt(safe_divide(1.0 * jnp.sum(v > 0), v.sum())) for k, v in known.items()}
+    photons = equations.model.adjoint(energy.counts.measured.astype(np.float32)).skin.log_albedo
+    return Deviations(jnp.sqrt(variance), points, errors.terms["focus"], photons)

@@ -18,6 +18,7 @@ from slct_jax._capture.misalignment import Misalignment
 
 _PERCENT = 0.01
 _NUDGE = 1e-4  # The step of the finite differences, in metres or as a share.
+_BESIDE = 0.01  # A second target this many metres away shows how an object's size changes.
 _UNITS = np.array(Misalignment(1 / LIGHT_SPEED, 1, 1, 1, 1, 1))
 
 
@@ -28,12 +29,14 @@ class Defocus(NamedTuple):
         patterns: each point's delay for a unit of each number of the focus, in metres of path.
         focus: the focus that a unit of each field causes.
         shift: how far it seems to move the object, in metres along x, y and z.
+        reading: from each point's delay to the focus that it would pass for.
         trends: orthonormal delays that a shift or the focus would account for.
     """
 
     patterns: Float[np.ndarray, "point 3"]
     focus: Float[np.ndarray, "3 field"]
     shift: Float[np.ndarray, "3 field"]
+    reading: Float[np.ndarray, "3 point"]
     trends: Float[np.ndarray, "trend point"]
 
 
@@ -60,4 +63,13 @@ def defocus(
     sizes = np.linalg.norm(weight * delays, axis=0) + _NUDGE**2
     patterns = _PERCENT * delays[:, [1, 2, 5]] * [1, 1, sizes[1:3].mean() / sizes[5]]
     trends = np.linalg.qr(np.column_stack([moves, patterns, np.ones_like(paths)]))[0].T
-    return Defocus(patterns, fitted(patterns), shift, trends)
+    reading = np.linalg.pinv(weight * np.hstack([patterns, moves]))[:3] * weight.T
+    return Defocus(patterns, fitted(patterns), shift, reading, trends)
+
+
+def magnification(
+    stated: Capture, target: Float[np.ndarray, " 3"], errors: Misalignment | None = None
+) -> Float[np.ndarray, "3 field"]:
+    """By what share a unit of each field seems to stretch an object along x, y and z."""
+    beside = [defocus(stated, target + _BESIDE * np.eye(3)[k], errors).shift[k] for k in range(3)]
+    return np.asarray((beside - defocus(stated, target, errors).shift) / _BESIDE)

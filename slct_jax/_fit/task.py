@@ -1,206 +1,160 @@
-"""From a capture and a first result to the arrays that the fit needs."""
+"""All that the fit is given beside its start, made on the host."""
 
 import dataclasses
-import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from slct_jax._base.errors import InputError
 from slct_jax._base.memory import check_memory
 from slct_jax._capture.capture import MIN_BINS, Capture
-from slct_jax._capture.geometry import LIGHT_SPEED, SIGMA_PER_SECOND
+from slct_jax._capture.geometry import LIGHT_SPEED, SAME_POINT, SIGMA_PER_SECOND, scanned_points
+from slct_jax._capture.misalignment import Misalignment
 from slct_jax._capture.options import Options
-from slct_jax._fit import constants
-from slct_jax._fit.lattice import LAYERS, Pixels
-from slct_jax._fit.measurement import (
-    BINS,
-    GUARD_BINS,
-    Measurement,
-    make_measurement,
-    with_histograms,
-)
-from slct_jax._fit.misfit import BLOCK
-from slct_jax._model.rig import EACH_POINT, Rig
+from slct_jax._capture.response import trailing
+from slct_jax._fit.focus import defocus, magnification
+from slct_jax._fit.instrument import TAIL_BINS, WEAKER, Effects, Stated, tail_shapes
+from slct_jax._fit.scan import BINS, Pooling, Scan, make_scan, pooling_for
+from slct_jax._fit.transport import LIT, jacobian_bytes, monomials
+from slct_jax._model.planes import Planes
+from slct_jax._model.rig import listed_rig
 from slct_jax._model.shadows import Screen
-from slct_jax._numerics.arrays import Real, on_device, round_up
-from slct_jax._numerics.front_surface import USUAL_SIDE
-from slct_jax._numerics.pytrees import pytree, static
-from slct_jax._operators.selection import legs
+from slct_jax._model.surface import FALLOFF
+from slct_jax._numerics.arrays import Real, on_device
+from slct_jax._numerics.pytrees import pytree
 from slct_jax._photons.histograms import Histograms
 from slct_jax._results.result import Result
-from slct_jax._room.room import Room
-from slct_jax._transport.base import BLUR_REACH
+from slct_jax._room.room import Room, some_points
 
-_LEAST_POINTS = 4  # One is left out, and three fix a point in space.
-_NEARER = 4  # New surface may lie this many pixels nearer than the start,
-_FARTHER = 0.3  # and this share of the result's width farther.
-_BIN_PER_PITCH = 0.25  # Bins are summed up to this share of a pixel, or up to the jitter.
-_ROOM = 0.22  # The list of patches has room for this share of the pixels beyond the start's.
-_ZOOMED_ROOM = 2  # It holds the zoomed objects twice, for their rims and hidden parts.
-_COMPILER_BYTES = 0.6 * 2**30  # Compiling the fit takes this much.
-_PAIR_BYTES = 80  # The memory for each patch and each wall point of a group.
+_LEAST_POINTS = 4  # Three fix only one point in space.
+_COMPILER_BYTES = 2**30  # Compiling the fit takes this much.
+_BEYOND = 0.3  # New surface is sought up to this share of the result's width behind the start.
 
 
 @pytree
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """All that the fit is given beside its start. Captures of many shapes have the same one here.
+class Setting(NamedTuple):
+    """Captures of many shapes have the same one here.
 
     Attributes:
-        data: the measurement.
-        grid: the pixels of the start and of the result.
-        pixels: those on which the fit begins. They span the same window.
-        span: the nearest and farthest depth at which to look for new surface, in metres.
-        limits: the depths between which any surface must stay.
-        photon: the capture's value for one photon.
-        held: for some of the corrections, whether they must stay at 0.
-        late_seconds: by which autofocus has moved time zero.
-        patches: the length of their list.
+        scan: the photons.
+        stated: the instrument.
+        bounds: the x, y and z between which new surface is sought, in metres.
+        planes: before which all surface must stay: the room's, and the limits of depth.
     """
 
-    data: Measurement
-    grid: Pixels
-    pixels: Pixels
-    span: Float[Array, " 2"]
-    limits: Float[Array, " 2"]
+    scan: Scan
+    stated: Stated
+    bounds: Float[Array, "3 2"]
+    planes: Planes
+
+
+@pytree
+class Origin(NamedTuple):
+    """How a task was made of its capture.
+
+    Attributes:
+        pooling: of its photons.
+        photon: its value for one.
+        late_seconds: by which its time zero had been mended.
+    """
+
+    pooling: Pooling
     photon: Real
-    held: dict[str, Bool[Array, ""]]
     late_seconds: Real
-    patches: int = static()
 
-    def restated(self, rig: Rig, stated: Rig) -> Rig:
-        """A rig of the fit, in the shape, bins and units of the capture that has the `stated` one.
 
-        It takes NumPy's arrays, or JAX's.
-        """
-        late, scale = self.late_seconds, self.photon * stated.bin_seconds / rig.bin_seconds
-        rig = dataclasses.replace(rig, ambient=rig.ambient * scale, delay=rig.delay + late)
-        shaped = {k: getattr(rig, k).reshape(getattr(stated, k).shape) for k in EACH_POINT}
-        times = {"start_seconds": stated.start_seconds, "ambient_seconds": rig.ambient_seconds}
-        shaped |= {name: seconds + late for name, seconds in times.items()}
-        return dataclasses.replace(rig, **shaped, bins=stated.bins, bin_seconds=stated.bin_seconds)
+@pytree
+class Fitting(NamedTuple):
+    """The fit that follows a `Problem`'s linear method."""
 
-    def allows(self, depth: Float[Array, " patch"]) -> Bool[Array, " patch"]:
-        """Which depths lie within the `limits`."""
-        return (depth >= self.limits[0]) & (depth <= self.limits[1])
+    task: Setting
+    origin: Origin
 
-    def in_room(self, room: Room, screen: Screen | None = None, delay: Real = 0.0) -> "Task":
-        """The task with this room's light, under these shadows, and so many seconds late."""
-        if not room:
-            return self
-        rig = jax.device_get(self.data.rig)
-        light = room.arrivals(dataclasses.replace(rig, delay=rig.delay + delay), screen)
-        light[:, -GUARD_BINS // 2 :] = 0
-        data = dataclasses.replace(
-            self.data, room=on_device(light), planes=on_device(room.others())
-        )
-        return dataclasses.replace(self, data=data)
-
-    def with_histograms(self, histograms: Histograms, brighter: float = 1.0) -> "Task":
-        """The task with other photons, in which the room is so many times `brighter`."""
-        seconds = np.array([self.data.rig.start_seconds, self.data.rig.bin_seconds], float)
-        first, step = seconds * LIGHT_SPEED / 2
-        data = with_histograms(self.data, _window(histograms, first, round(step / histograms.step)))
-        data = dataclasses.replace(data, room=on_device(np.asarray(data.room) * brighter))
-        return dataclasses.replace(self, data=data, photon=on_device(histograms.photon))
+    def with_histograms(self, histograms: Histograms, brighter: float = 1.0) -> "Fitting":
+        """With other photons, in which the room is so many times `brighter`."""
+        pooling, room = jax.device_get((self.origin.pooling, self.task.scan.room))
+        scan = make_scan(pooling, histograms)._replace(room=room * np.float32(brighter))
+        origin = self.origin._replace(photon=histograms.photon)
+        return jax.device_put(Fitting(self.task._replace(scan=scan), origin))
 
 
 def make_task(
-    capture: Capture,
-    histograms: Histograms,
-    start: Result,
-    options: Options,
-    late_seconds: float = 0.0,
-) -> Task:
-    """The task for a start that holds some surface, and for options that give the jitter.
-
-    `late_seconds` has been taken off the capture's times, and goes back into the fitted rig.
-    """
+    capture: Capture, histograms: Histograms, start: Result, options: Options
+) -> tuple[Setting, Pooling]:
+    """The task for a start that holds some surface, and for options that give the jitter."""
     if histograms.scanned.sum() < _LEAST_POINTS:
         raise InputError(
             f"Refinement needs {_LEAST_POINTS} scan points; use more, or leave it out."
         )
     x, y, depth = (np.asarray(values, np.float64) for values in (start.x, start.y, start.depth))
-    pitch, (i, j) = max(x[1] - x[0], y[1] - y[0]), np.nonzero(np.isfinite(depth))
-    some = np.stack([x[i], y[j], depth[i, j]], axis=1)[:: max(len(i) // 128, 1)]
-    ranges, beyond = legs(capture, some).mean(axis=0), _FARTHER * max(np.ptp(x), np.ptp(y))
-    near = max(np.nanmin(depth) - _NEARER * pitch, np.nanmin(depth) / 2)
-    blur = (options.jitter_seconds or 0) * SIGMA_PER_SECOND
-    first = min(ranges.min(), near) - BLUR_REACH * blur - pitch
-    # Four fifths of the usual echoes will do, but the farthest object must not be cut off.
-    usual = min(np.quantile(ranges, 0.9) + beyond / 2, histograms.ranges[-1])
-    last = max(
-        usual - 0.2 * (usual - max(first, histograms.ranges[0])), np.median(ranges, axis=1).max()
-    )
-    bins = len(histograms.between(first, last).ranges)
-    if bins < MIN_BINS:
+    i, j = np.nonzero(np.isfinite(depth))
+    places, pitch = np.stack([x[i], y[j], depth[i, j]], axis=1), max(x[1] - x[0], y[1] - y[0])
+    extent = max(np.sqrt(len(i)) * pitch, np.ptp(places, axis=0).max() / 4)
+    jitter = 2 * (options.jitter_seconds or 0) * SIGMA_PER_SECOND
+    # A solid reaches beyond what a linear method shows of it, and a bin is a third of a fine voxel.
+    margin, detail = 0.6 * extent + 3 * jitter, max(extent / 70, jitter)
+    pooling = pooling_for(capture, histograms, places[:: len(i) // 4096 + 1], margin, detail)
+    scan = make_scan(pooling, histograms)
+    check_memory(jacobian_bytes(len(scan.first), LIT), 0, compiler=_COMPILER_BYTES)
+    if scan.measured.sum(axis=1).max() < MIN_BINS:
         raise InputError("This surface's echoes were not recorded; give the result's own capture.")
-    finer = max((USUAL_SIDE - 1) / (max(depth.shape) - 1), 1)
-    useful = min(useful_pooling(histograms, pitch / finer, blur), bins // MIN_BINS)
-    window = _window(histograms, first, max(useful, math.ceil(bins / (BINS - GUARD_BINS))))
-    axes = tuple(np.linspace(a[0], a[-1], round((len(a) - 1) * finer) + 1) for a in (x, y))
-    patches = max(finer**2 * (len(i) + _ROOM * depth.size), _ZOOMED_ROOM * constants.ZOOMED_PATCHES)
-    # In a room, objects lie far apart, and the start may have shown one too faintly to keep it.
-    span = (
-        near,
-        max(np.nanmax(depth) + beyond, float(np.asarray(start.z)[-1]) * bool(len(start.planes))),
-    )
-    # A blur under a bin hardly changes the prediction, so the fit would be slow to widen it.
-    jitter = max(options.jitter_seconds or 0, 2 * window.step / LIGHT_SPEED)
-    options = options._replace(jitter_seconds=jitter)
-    task = task_for(capture, window, options, axes, span, round_up(patches, 1024), centre_of(start))
     # Nearer than the gate nothing was measured, unless the start shows it from the side.
     gate = max(histograms.ranges[0], np.median(histograms.opens[histograms.scanned]))
-    least, most = options.depth or (0.0, np.inf)
-    limits = max(min(gate, np.nanmin(depth)), least), most
-    held = {"focus": np.True_, "delay_mm": np.bool_(not options.autofocus)}
-    # Gloss and fall-off trade against each other, so the material says which of them is fitted.
-    retro = np.bool_(options.material == "retro")
-    held |= {"gloss": retro, "log_roughness": retro, "falloff": ~retro}
-    return dataclasses.replace(
-        task,
-        span=on_device(np.clip(span, *limits)),
-        limits=on_device(limits),
-        late_seconds=on_device(late_seconds),
-        grid=Pixels(on_device(x), on_device(y)),
-        held=jax.device_put(held),
-    )
+    near, far = options.depth or (0.0, 1e3)
+    near, width = max(min(gate, np.nanmin(depth)), near), max(np.ptp(x), np.ptp(y))
+    span = np.nanmin(depth) - _BEYOND * width / 3, np.nanmax(depth) + _BEYOND * width
+    bounds = np.array([x[[0, -1]], y[[0, -1]], np.clip(span, near, far)])
+    planes = np.vstack([[0, 0, 1, -near], [0, 0, -1, far], Room().others()])
+    stated = _stated(capture, pooling, scan, centre_of(start), options)
+    task = Setting(scan, stated, on_device(bounds), on_device(planes))
+    return jax.device_put(task), pooling
 
 
-def task_for(
+def in_room(
+    task: Setting, capture: Capture, pooling: Pooling, room: Room, screen: Screen | None
+) -> Setting:
+    """The task with this room's light, under these shadows."""
+    scan = task.scan._replace(room=room_light(task.scan, capture, pooling, room, screen))
+    planes = np.vstack([np.asarray(task.planes)[:2], room.others()])
+    return task._replace(scan=scan, planes=jax.device_put(planes))
+
+
+def room_light(
+    scan: Scan, capture: Capture, pooling: Pooling, room: Room, screen: Screen | None
+) -> Float[Array, "point bin"]:
+    """As in `Scan`."""
+    light, count = np.zeros(scan.room.shape, np.float32), len(pooling.first)
+    if room:
+        rig = listed_rig(_pooled(capture, pooling), np.array([0, float(scan.step) / 2]), BINS, 0.0)
+        rig = dataclasses.replace(rig, delay=on_device(-pooling.first / LIGHT_SPEED))
+        light[:count] = room.arrivals(some_points(rig, np.arange(count)), screen)
+    return jax.device_put(light)
+
+
+def with_ways(
+    task: Setting,
     capture: Capture,
-    window: Histograms,
-    options: Options,
-    axes: tuple[np.ndarray, ...],
-    span: tuple[float, float],
-    patches: float,
     target: Float[np.ndarray, " 3"],
-) -> Task:
-    """The task for these bins and the pixels' x and y, with about so many patches by `target`."""
-    pixels = Pixels(*map(on_device, axes))
-    patches = min(round_up(patches, 512), round_up(LAYERS * pixels.size, BLOCK))
-    check_memory(fit_bytes(patches), max(map(len, pixels)), compiler=_COMPILER_BYTES)
-    data = make_measurement(capture, window, options, target)
-    spans = on_device(span), on_device((0, np.inf))
-    return Task(data, pixels, pixels, *spans, on_device(window.photon), {}, on_device(0), patches)
+    errors: Float[np.ndarray, "6 3"],
+) -> Setting:
+    """The task whose focus stands for these errors of the rig, for objects about the target."""
+    scan = scanned_points(capture)
+    lattice = np.stack(np.meshgrid([-1.0, 0, 1], [-1.0, 0, 1], 0.0), axis=-1).reshape(-1, 3)
 
+    def wall(way: Misalignment) -> Float[np.ndarray, "4 6"]:
+        moves = np.c_[
+            way.moved(lattice, scan) - lattice, np.full(9, way.late_seconds * LIGHT_SPEED)
+        ]
+        return np.linalg.lstsq(np.stack(monomials(lattice), axis=1), moves)[0].T
 
-def fit_bytes(patches: int) -> int:
-    """About the memory that one fit needs."""
-    return _PAIR_BYTES * patches * constants.GROUP
-
-
-def useful_pooling(histograms: Histograms, pitch: float, blur: float) -> int:
-    """How many bins can be summed without losing detail, for this pixel and blur in metres."""
-    return max(int(max(_BIN_PER_PITCH * pitch, blur) / histograms.step), 1)
-
-
-def _window(histograms: Histograms, first: float, pooling: int) -> Histograms:
-    """As many sums of `pooling` bins as the fit takes, from this range on."""
-    last = max(first, histograms.ranges[0]) + (BINS - GUARD_BINS) * pooling * histograms.step
-    return histograms.between(first, last).rebinned(pooling)
+    blur, scale = defocus(capture, target), magnification(capture, target)
+    walls = np.stack([wall(Misalignment(*way)) for way in errors.T], axis=-1)
+    shift = blur.shift - scale * target[:, None]
+    effects = errors, walls, shift @ errors, scale @ errors, blur.focus @ errors
+    stated = task.stated._replace(effects=Effects(*map(on_device, effects)))
+    return task._replace(stated=stated)
 
 
 def centre_of(result: Result) -> Float[np.ndarray, " 3"]:
@@ -210,3 +164,46 @@ def centre_of(result: Result) -> Float[np.ndarray, " 3"]:
         np.asarray(getattr(result, k), float) for k in ("x", "y", "depth", "albedo")
     )
     return np.asarray(np.average([x[i], y[j], depth[i, j]], 1, np.abs(albedo[i, j]) + 1e-300))
+
+
+def _pooled(capture: Capture, pooling: Pooling) -> Capture:
+    """With the pools' points, and no photons."""
+    laser, sensor, blank = *pooling.ends, np.ones((len(pooling.first), MIN_BINS), np.float32)
+    return dataclasses.replace(
+        capture, laser=laser, sensor=sensor, histograms=blank, full_axes=None
+    )
+
+
+def _stated(
+    capture: Capture, pooling: Pooling, scan: Scan, target: np.ndarray, options: Options
+) -> Stated:
+    count, ways = len(pooling.first), target - np.stack([scan.laser, scan.sensor])
+    ways /= np.linalg.norm(ways, axis=-1, keepdims=True)
+    # If both ends are one spot, their two delays add before they are squared.
+    confocal = np.abs(scan.laser - scan.sensor).max() < SAME_POINT
+    slant = (ways[..., :2] ** 2).sum(axis=(0, 2)) * (1 + confocal)
+    blur, waves = (
+        defocus(_pooled(capture, pooling), target),
+        np.asarray(scan.waves)[:count] * WEAKER,
+    )
+    smooth = np.linalg.qr(np.hstack([blur.trends.T, waves[:, 1:]]))[0][:, : max(count // 8, 3)]
+    trends = np.zeros((len(scan.first), len(blur.trends) + waves.shape[1]))
+    trends[:count, : smooth.shape[1]] = smooth
+    lenslike = blur.patterns * np.linalg.norm(blur.reading @ waves, axis=1)
+    waves = np.hstack([waves - blur.trends.T @ (blur.trends @ waves), lenslike])
+    shares = trailing(capture.response)
+    late = np.arange(len(shares)) / pooling.factor
+    # A blur far under a bin hardly changes the prediction, so the fit would be slow to widen it.
+    jitter = max(2 * (options.jitter_seconds or 0) * SIGMA_PER_SECOND / float(scan.step), 0.6)
+    return Stated(
+        jitter=on_device(jitter),
+        response=on_device(np.maximum(1 - np.abs(np.c_[:TAIL_BINS] - late), 0) @ shares),
+        tails=on_device(tail_shapes(jitter)),
+        slant=on_device(slant / scan.step**2),
+        delay_waves=on_device(np.pad(waves, [(0, len(scan.first) - count), (0, 0)])),
+        trends=on_device(trends),
+        effects=Effects(*(on_device(np.zeros(n)) for n in [(6, 3), (4, 6, 3), *[(3, 3)] * 3])),
+        falloff=on_device(FALLOFF[options.material]),
+        distance=on_device(target[2]),
+        timed=jax.device_put(np.bool_(not options.autofocus)),
+    )

@@ -5,9 +5,14 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
+
 from slct_jax._capture.misalignment import TARGET
-from slct_jax._fit.refinement import REFINEMENT, Refined
+from slct_jax._fit import fit
+from slct_jax._fit.findings import findings_of
+from slct_jax._fit.restating import Restated, restated
 from slct_jax._numerics.front_surface import FrontMaps
+from slct_jax._numerics.programs import THOROUGH
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, History, Scalars, run
 from slct_jax._solver.params import Params
@@ -22,19 +27,21 @@ def refining_after(linear: Algorithm, iterations: int) -> Algorithm:
 
     def init(problem: Problem, params: Params) -> tuple[Result, Any]:
         start, history = run(linear, dataclasses.replace(problem, task=None), params, iterations)
-        fit = REFINEMENT.init((problem.task, maps_of(start)), params)
-        return dataclasses.replace(start, history=history), fit
+        course = fit.init(problem.task.task, start.x, start.y, maps_of(start))
+        return dataclasses.replace(start, history=history), course
 
     def step(problem: Problem, params: Params, state: Any) -> tuple[Any, Scalars]:
-        fit, history = REFINEMENT.step((problem.task, maps_of(state[0])), params, state[1])
-        return (state[0], fit), history
+        course, history = fit.step(problem.task.task, params, state[1])
+        return (state[0], course), history
 
     def finish(problem: Problem, params: Params, state: Any) -> Result:
-        found = REFINEMENT.finish((problem.task, maps_of(state[0])), params, state[1])
-        rig = problem.task.restated(found.rig, problem.rig)
-        return merged(state[0], found._replace(rig=rig), {})
+        (task, origin), (start, course) = problem.task, state
+        found = findings_of(task, params, course)
+        new = restated(found, task.scan, origin, problem.rig, start.x, start.y, maps_of(start))
+        kept = {k: jnp.where(new.settings["refined"], new.fit[k], v) for k, v in start.fit.items()}
+        return merged(start, new._replace(fit=new.fit | kept), {"refine_energy": course.energies})
 
-    return Algorithm(init, step, finish, REFINEMENT.recorded)
+    return Algorithm(init, step, finish, ("refine_change", "refine_residual"), THOROUGH)
 
 
 def maps_of(result: Result) -> FrontMaps:
@@ -42,7 +49,7 @@ def maps_of(result: Result) -> FrontMaps:
     return FrontMaps(result.albedo, result.depth, result.normal)
 
 
-def merged(start: Result, found: Refined, history: History) -> Result:
+def merged(start: Result, found: Restated, history: History) -> Result:
     """The start with all that the fit replaces and adds."""
     both: dict[str, Any] = {
         "history": start.history | history,

@@ -5,6 +5,7 @@ import functools
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from slct_jax._base.errors import InputError, InputWarning, check_choice
@@ -15,11 +16,11 @@ from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.midpoints import to_confocal
 from slct_jax._capture.misalignment import Misalignment
 from slct_jax._capture.options import Options, checked_options
-from slct_jax._fit.task import make_task
+from slct_jax._fit.task import Fitting, Origin, in_room, make_task
 from slct_jax._grid.choices import make_choices
-from slct_jax._methods.attempts import linear_start, refined
 from slct_jax._methods.diagnosis import diagnosed
 from slct_jax._methods.linear import Plan
+from slct_jax._methods.refining import linear_start, refined
 from slct_jax._methods.solve import FORMS, solve
 from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import as_patches
@@ -73,14 +74,16 @@ def prepare(
     if not np.isfinite(start.depth).any():
         raise InputError("No surface is found, so there is none to refine; leave out refine.")
     checked = checked._replace(jitter_seconds=problem.settings["jitter_seconds"])
-    task = make_task(choices.capture, choices.recorded, start, checked, errors.late_seconds)
+    task, pooling = make_task(choices.capture, choices.recorded, start, checked)
+    photon = choices.recorded.photon
     if choices.room and (surface := fitted().surface) is not None:
-        room = Room.of(surface, photon := choices.recorded.photon)
-        task = task.in_room(room, Screen.of(*as_patches(surface)))
+        room = Room.of(surface, photon)
+        task = in_room(task, choices.capture, pooling, room, Screen.of(*as_patches(surface)))
         problem = dataclasses.replace(problem, room=room.fields(photon))
+    fitting = jax.device_put(Fitting(task, Origin(pooling, photon, errors.late_seconds)))
     settings = problem.settings | report
     notes = (*problem.notes, *rig_notes(settings))
-    return dataclasses.replace(problem, task=task, settings=settings, notes=notes)
+    return dataclasses.replace(problem, task=fitting, settings=settings, notes=notes)
 
 
 def _refined(capture: Capture, options: Options) -> Result:

@@ -9,8 +9,8 @@ from slct_jax._base.memory import refusing_exhaustion
 from slct_jax._base.options import make_options
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.options import Options, checked_options
-from slct_jax._methods.attempts import linear_start, refined
 from slct_jax._methods.linear import Plan, run_linear
+from slct_jax._methods.refining import linear_start, refined
 from slct_jax._methods.registry import METHODS
 from slct_jax._results.result import Result
 from slct_jax._solver.driver import checked_iterations

@@ -12,9 +12,10 @@ from slct_jax._base.options import make_options
 from slct_jax._capture.capture import Capture, check_capture
 from slct_jax._capture.geometry import SIGMA_PER_SECOND
 from slct_jax._capture.options import checked_options
-from slct_jax._methods.attempts import Start, linear_start, refined
+from slct_jax._methods.fit_run import Start
 from slct_jax._methods.fit_stage import maps_of
 from slct_jax._methods.linear import Plan
+from slct_jax._methods.refining import linear_start, refined
 from slct_jax._photons.histograms import clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._results.maps import WALL, check_single
@@ -58,7 +59,7 @@ def refine(
             The material and the jitter are the result's by default.
 
     Warns:
-        InputWarning: the refined surface predicts left-out wall points worse, so the start is kept.
+        InputWarning: the refined surface would predict new photons worse, so the start is kept.
 
     Example:
         >>> capture, _ = slct_jax.simulate(scan=8)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from slct_jax._base.errors import InputError
-from slct_jax._fit.constants import ROUNDS
+from slct_jax._fit.stages import ROUNDS
 from slct_jax._methods.fit_stage import refining_after, with_rig_error
 from slct_jax._results.result import Result
 from slct_jax._solver import paper, slct
@@ -35,7 +35,7 @@ def solve(
         params: `Params`, or `PaperParams` for a problem prepared with method="slct-paper". A new
             value never recompiles.
         iterations: static; by default 40, 24 to 30 from 600 fitted points on, or the paper's 120.
-            For a problem prepared with `refine=True` these are the surface fit's rounds, 20.
+            For a problem prepared with `refine=True` these are the surface fit's rounds, 26.
         prior: a pure function (volume, x, y, z) -> volume, applied after each u step. The volume
             has the axes (x, y, z) and the scale of the result's; x, y and z are in metres.
 

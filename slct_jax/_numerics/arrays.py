@@ -18,7 +18,9 @@ Scalar: TypeAlias = Float[Array, ""]
 Real: TypeAlias = float | Float[Array, "..."]
 
 
-def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Array:
+def matmul(
+    left: Float[Array | np.ndarray, "... i k"], right: Float[Array | np.ndarray, "... k j"]
+) -> Array:
     """A product in full float32. GPUs and TPUs default to less, which scrambles phases."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.loops import chosen
 from slct_jax._numerics.proximal import safe_divide
 
 _Tree = TypeVar("_Tree")
+_FREE_STEPS = 6
 
 
 def conjugate_gradients(
@@ -18,29 +20,41 @@ def conjugate_gradients(
     precondition: Callable[[_Tree], _Tree],
     right: _Tree,
     steps: int | Array,
+    guess: _Tree | None = None,
+    box: tuple[_Tree, _Tree] | None = None,
 ) -> _Tree:
-    """So many steps towards A x = b from x = 0, with one `product` by A in each.
+    """So many steps towards the least x A x / 2 - b x, with one `product` by A in each.
 
-    JAX's own solver spends another product on the start, and compiles it twice.
+    It begins at the guess or at 0. In a `box` of lower and upper bounds, a value that has reached
+    one goes no farther, and every few steps one is spent on taking back what overshot. JAX's own
+    solver has no bounds, spends another product on the start, and compiles it twice.
     """
 
-    def dot(first: _Tree, second: _Tree) -> Scalar:
-        return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), first, second))
+    def inside(solution: _Tree) -> _Tree:
+        return solution if box is None else jax.tree.map(jnp.clip, solution, *box)
 
-    def plus(first: _Tree, factor: Scalar, second: _Tree) -> _Tree:
-        return jax.tree.map(lambda a, b: a + factor * b, first, second)
+    def inwards(solution: _Tree, way: _Tree) -> _Tree:
+        return way if box is None else jax.tree.map(_inwards, solution, way, *box)
 
-    def step(_: int, state: Any) -> Any:
-        solution, residual, direction, last = state
-        smoothed = precondition(residual)
-        size = dot(residual, smoothed)
-        direction = plus(smoothed, safe_divide(size, last), direction)
+    def step(k: Array, state: Any) -> Any:
+        solution, residual, last, bent = state
+        smoothed = precondition(inwards(solution, residual))
+        direction = inwards(solution, _plus(smoothed, -_dot(smoothed, bent), last))
+        # The way to the guess is taken in the same loop, so that the product is compiled once.
+        target = inside(chosen(k < 0, first, solution))
+        jump = jax.tree.map(jnp.subtract, target, solution)
+        due = (k % _FREE_STEPS == _FREE_STEPS - 1) & (k < steps - 1) & (_dot(jump, jump) > 0)
+        direction = chosen(jumps := (k < 0) | due, jump, direction)
         image = product(direction)
-        length = safe_divide(size, dot(direction, image))
-        return plus(solution, length, direction), plus(residual, -length, image), direction, size
+        softness = safe_divide(1.0, _dot(direction, image))
+        length = jnp.where(jumps, 1, _dot(residual, direction) * softness)
+        solution = chosen(jumps, target, _plus(solution, length, direction))
+        new = direction, jax.tree.map(lambda values: values * softness, image)
+        return solution, _plus(residual, -length, image), *chosen(jumps, (last, bent), new)
 
     zero = jax.tree.map(jnp.zeros_like, right)
-    return jax.lax.fori_loop(0, steps, step, (zero, right, zero, dot(zero, zero)))[0]
+    first, begin = (zero, 0) if guess is None else (guess, -1)
+    return inside(jax.lax.fori_loop(begin, steps, step, (zero, right, zero, zero))[0])
 
 
 def inverses(matrices: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
@@ -56,3 +70,15 @@ def inverses(matrices: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
         return (both - both[:, k, None] * row).at[k].set(row)
 
     return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, unit], 1))[:, size:]
+
+
+def _inwards(value: Array, way: Array, low: Array, high: Array) -> Array:
+    return jnp.where((value <= low) & (way < 0) | (value >= high) & (way > 0), 0, way)
+
+
+def _dot(first: _Tree, second: _Tree) -> Scalar:
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), first, second))
+
+
+def _plus(first: _Tree, factor: Scalar, second: _Tree) -> _Tree:
+    return jax.tree.map(lambda a, b: a + factor * b, first, second)

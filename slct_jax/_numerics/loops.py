@@ -47,7 +47,26 @@ def stacked(row: Callable[[Array], _Tree], count: Array, length: int) -> _Tree:
     return accumulated(fill, row, count, zeros_for(row, length))
 
 
+def chosen(condition: Array, first: _Tree, second: _Tree) -> _Tree:
+    """The first pytree if the condition holds, and else the second."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
 def zeros_for(function: Callable[[Array], _Tree], *rows: int) -> _Tree:
     """Zeros like the output of a function of an index, with these leading axes."""
     shapes = jax.eval_shape(function, jnp.int32(0))
     return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), shapes)
+
+
+@jax.custom_batching.custom_vmap
+def for_all(count: Array) -> Array:
+    """A loop's length, which under `vmap` is the longest of the batch.
+
+    A loop with a length for each member would copy all that it carries in every step.
+    """
+    return count
+
+
+@for_all.def_vmap
+def _longest(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return for_all(count.max(axis=0)), False

@@ -64,6 +64,11 @@ def wall_settings(capture: Capture) -> dict[str, Any]:
     return dict(zip(WALL, edges, strict=True)) | {"handed": capture.handed}
 
 
+def front_light(result: ResultLike) -> Any:
+    """A refined surface's albedo, or else the volume's maximum along depth."""
+    return result.volume.max(axis=-1) if result.depth_sd is None else result.albedo
+
+
 def finest(result: ResultLike) -> ResultLike:
     """The result with its maps on the pixels of its refined surface, if those are finer."""
     surface = getattr(result, "surface", None)

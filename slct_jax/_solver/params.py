@@ -24,7 +24,8 @@ class Params(NamedTuple):
 
     The measured noise adds to `sparsity` and `lam`, and smooths the albedo map. A result's
     settings give `sparsity_used`, `lam_used` and so on; docs/method.md has the rules. The last
-    three weigh the priors of the surface fit, and `curvature` scales its shape operator.
+    three and `curvature` scale the priors of the surface fit. It sets those from the photons, and
+    multiplies each by the value here over its default.
     """
 
     rho: _Rho = 25.0
@@ -40,9 +41,9 @@ class Params(NamedTuple):
     faintest: Annotated[
         Real, About("share of the brightest albedo that is surface; 0 finds it")
     ] = 0.0
-    perimeter_weight: Annotated[Real, About("refinement: nats for a pixel of outline")] = 6.0
-    area_weight: Annotated[Real, About("refinement: nats for a pixel beyond the start")] = 1.2
-    albedo_tv_weight: Annotated[Real, About("refinement: nats for a step in log albedo")] = 40.0
+    perimeter_weight: Annotated[Real, About("refinement: price of a crease or a rim")] = 6.0
+    area_weight: Annotated[Real, About("refinement: price of a plate's area")] = 1.2
+    albedo_tv_weight: Annotated[Real, About("refinement: price of a step in albedo")] = 40.0
 
 
 @pytree

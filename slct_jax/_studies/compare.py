@@ -17,7 +17,9 @@ from slct_jax._grid.choices import make_choices
 from slct_jax._methods.linear import suited_to, unused_options
 from slct_jax._methods.reconstruct import reconstruct
 from slct_jax._methods.registry import METHODS
+from slct_jax._results.maps import front_light
 from slct_jax._results.result import Result
+from slct_jax._studies.left_out import leave_out
 
 _Method = str | Callable[[Capture], Result]
 
@@ -30,7 +32,8 @@ class Comparison(NamedTuple):
         results: one for each row.
         rows: the method, the scan size (0 for all points), the scores of `metrics.score`, and the
             seconds taken by a first run, which may compile (`first_seconds`), and by a second one
-            (`seconds`).
+            (`seconds`). If points are left out, `left_out` is the share of their echoes that the
+            result predicts.
     """
 
     reference: Result
@@ -44,6 +47,8 @@ def compare(
     *,
     scans: Sequence[int | None] = (None,),
     reference: Result | None = None,
+    refine: bool = False,
+    left_out: bool = False,
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> Comparison:
@@ -54,6 +59,9 @@ def compare(
         methods: names, as for `reconstruct`, or functions from a capture to a `Result`.
         scans: sizes for `subsample`; None is every point.
         reference: the truth. By default the phasor field of the full scan, as in the paper.
+        refine: whether to add the default method with refinement, under the name "refined".
+        left_out: whether to score each result on the wall points that its scan lacks, which needs
+            no reference. A scan of every point first loses one in eight.
         progress: called with the runs done and their total.
         **options: keywords of `prepare`, for the named methods and the reference.
 
@@ -64,16 +72,22 @@ def compare(
         ['slct', 'lasso']
     """
     check_capture(capture)
-    checked_options(options)
+    checked = checked_options(options)
     captures = [capture if scan is None else subsample(capture, scan) for scan in scans]
     smallest = min(captures, key=lambda part: part.histograms.size)
     for method in methods:  # Every refusal comes before the first run.
         if not callable(method):
             suited_to(check_choice("method", method, METHODS), smallest)
+    splits = [leave_out(capture, part, checked) if left_out else (part, None) for part in captures]
+
+    def refined(part: Capture) -> Result:
+        return reconstruct(part, refine=True, **options)
+
+    methods = [*methods, *[refined] * refine]
     if reference is None:
         reference = full_scan_reference(capture, **options)
     comparison = Comparison(reference, [], [])
-    for scan, part in zip(scans, captures, strict=True):
+    for scan, (part, others) in zip(scans, splits, strict=True):
         for method in methods:
             if progress:
                 progress(len(comparison.rows), len(scans) * len(methods))
@@ -82,6 +96,8 @@ def compare(
             scores = metrics.score(plain(result), plain(reference))
             row: dict[str, Any] = {"method": result.method, "scan": scan or 0}
             row |= {name: float(scores[name]) for name in sorted(scores, reverse=True)}
+            if others is not None:
+                row["left_out"] = others.explained(result)
             comparison.results.append(result)
             comparison.rows.append(row | {"seconds": again, "first_seconds": first})
     return comparison
@@ -97,7 +113,7 @@ def full_scan_reference(capture: Capture, **options: Any) -> Result:
 
 def plain(result: Result) -> Result:
     """What the scores need and no more, so that results of one size share their compiled code."""
-    front = result.volume.max(axis=-1, keepdims=True)
+    front = front_light(result)[..., None]
     unscored: dict[str, Any] = dict.fromkeys(("depth_sd", "surface", "rig"))
     unscored |= {name: {} for name in ("histograms", "history", "fit", "settings")}
     return dataclasses.replace(

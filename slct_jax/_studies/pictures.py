@@ -11,7 +11,7 @@ from slct_jax._base.files import PathLike
 from slct_jax._base.plotting import save_figure
 from slct_jax._results.picture import show_map
 from slct_jax._results.result import Result
-from slct_jax._studies.compare import Comparison
+from slct_jax._studies.compare import Comparison, plain
 
 _LABELS = {
     "psnr": "PSNR (dB)",
@@ -34,6 +34,8 @@ def draw_comparison(comparison: Comparison, title: str, path: PathLike) -> None:
             f"{row['method']}, {size}\n{row['psnr']:.1f} dB, SSIM {row['ssim']:.2f}, "
             f"{row['seconds']:.2g} s"
         )
+        if "left_out" in row:
+            label += f"\npredicts {row['left_out']:.1%}"
         groups.setdefault(row["scan"], [(caption, reference)]).append((label, result))
     lines = [
         group[k : k + _MOST_COLUMNS]
@@ -49,7 +51,7 @@ def draw_comparison(comparison: Comparison, title: str, path: PathLike) -> None:
         for axes in row_of_axes[len(line) :]:
             axes.set_visible(False)
         for (label, result), axes in zip(line, row_of_axes, strict=False):
-            show_map(axes, result, np.asarray(metrics.front_view(result.volume)), "gray")
+            show_map(axes, result, np.asarray(metrics.front_view(plain(result).volume)), "gray")
             axes.set(
                 xticks=[],
                 yticks=[],

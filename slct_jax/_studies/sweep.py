@@ -19,7 +19,7 @@ from slct_jax._base.errors import InputError, check_count
 from slct_jax._base.files import PathLike
 from slct_jax._base.memory import device_bytes, refusing_exhaustion
 from slct_jax._base.options import make_options
-from slct_jax._fit.task import fit_bytes
+from slct_jax._fit.transport import LIT, jacobian_bytes
 from slct_jax._methods.solve import checked_form
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, run
@@ -187,7 +187,7 @@ def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None
     memory = device_bytes() / (jax.local_device_count() if on_cpu else 1)
     each = _OPERATOR_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(problem.operator))
     each += _VOXEL_BYTES * math.prod(map(len, problem.grid[:3]))
-    each += 0 if problem.task is None else fit_bytes(problem.task.patches)
+    each += 0 if problem.task is None else jacobian_bytes(len(problem.task.task.scan.first), LIT)
     fits = max(int(memory / 2 / each), 1)
     if jax.process_count() > 1:
         fits = int(multihost_utils.process_allgather(np.int32(min(fits, MAX_MEMBERS))).min())

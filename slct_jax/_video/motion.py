@@ -7,29 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from slct_jax._fit import constants as fit_constants
-from slct_jax._fit.corrections import Corrections
-from slct_jax._fit.lattice import LAYERS, Lattice, Shape
-from slct_jax._fit.measurement import Measurement
-from slct_jax._fit.misfit import Rows, linearise
+from slct_jax._lattice.constants import SAME_SURFACE
+from slct_jax._lattice.patches import LAYERS, Lattice, Shape
 from slct_jax._model.shadows import OPAQUE
 from slct_jax._numerics.arrays import Scalar, matmul
 from slct_jax._numerics.linear_solves import conjugate_gradients
 from slct_jax._numerics.loops import unfused
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._video import constants
+from slct_jax._video.footage import Footage
+from slct_jax._video.misfit import misfit_of
 
 Motion: TypeAlias = Float[Array, "3 patch"]  # In metres along x, y and z.
-_AXES = ("x", "y", "depth")
 _ANCHORS = 64  # The motion is smooth between this many patches.
 _Tree = TypeVar("_Tree")
 
 
 def aligned(
-    data: Measurement,
+    frame: Footage,
     lattice: Lattice,
     shape: Shape,
-    corrections: Corrections,
+    wall_cosine: Scalar,
     motion: Motion,
     steps: int | Array,
 ) -> Motion:
@@ -38,8 +36,7 @@ def aligned(
     The preconditioner averages over nearby patches, so every step is smooth. Objects that lie
     apart, across the wall or in depth, move on their own.
     """
-    still, pitch = lattice.patches(shape, data.falloff), lattice.pixels.pitch.max()
-    position = jnp.stack(still[:3])
+    position, pitch = lattice.centres(shape), lattice.pixels.pitch.max()
     full = jnp.sum(shape.cover > OPAQUE)  # The list holds these first.
     anchors = position[:, np.arange(_ANCHORS, dtype=np.int32) * full // _ANCHORS, None]
     distance = (
@@ -53,16 +50,15 @@ def aligned(
 
     def step(state: tuple[Array, Motion, Array]) -> tuple[Array, Motion, Array]:
         k, motion, _ = state
-        patches = still._replace(**dict(zip(_AXES, position + motion, strict=True)))
-        misfit = linearise(data.group(k % len(data.groups)), patches, corrections, _AXES)
-        own = misfit.own_curvature()["depth", "depth"]
+        misfit = misfit_of(frame, lattice, shape, motion, wall_cosine, (0, 1, 2))
+        own = misfit.own_curvature()[0]
         scale = safe_divide(jnp.ones_like(pitch), matmul(basis, own))
 
         curvature = misfit.quick_curvature()
         change = conjugate_gradients(
-            lambda move: _motion(curvature(dict(zip(_AXES, move, strict=True)))),
+            lambda move: curvature(jnp.pad(move, [(0, 1), (0, 0)]))[:3],
             lambda force: matmul(scale * matmul(force, across), basis),
-            _motion(misfit.adjoint(misfit.noise.weighted(misfit.residual))),
+            misfit.pull()[:3],
             constants.ALIGNING_CONJUGATE_STEPS,
         )
         far = jnp.sum(change**2, axis=0) > (constants.LINEAR_REACH * pitch) ** 2
@@ -71,10 +67,6 @@ def aligned(
 
     first = jnp.int32(0), motion, jnp.array(True)
     return jax.lax.while_loop(lambda state: state[2] & (state[0] < steps), step, first)[1]
-
-
-def _motion(rows: Rows) -> Motion:
-    return jnp.stack([rows[axis] for axis in _AXES])
 
 
 def resampled(
@@ -104,7 +96,7 @@ def resampled(
     nearest = jnp.full(pixels.size, jnp.inf, depth.dtype)
     nearest = nearest.at[pixel].min(jnp.where(jnp.abs(cover) > 1e-3, depth, jnp.inf))
     gap = (depth - nearest[pixel]) * shape.facing / pixels.pitch.max()
-    behind = gap > fit_constants.SAME_SURFACE
+    behind = gap > SAME_SURFACE
     values, tree = jax.tree.flatten((shape._replace(depth=depth), carried))
     parts = jnp.stack([*(share * value for value in values), share, cover], axis=-1)
     sums = jnp.zeros((LAYERS, pixels.size, parts.shape[-1]), parts.dtype)

@@ -1,25 +1,35 @@
 """Plans a video from one frame of it."""
 
+import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from slct_jax._base.errors import InputError, check_choice
+from slct_jax._base.memory import check_memory
 from slct_jax._capture.arrivals import arrival_times
 from slct_jax._capture.capture import MIN_BINS, Capture, check_capture
-from slct_jax._capture.geometry import SIGMA_PER_SECOND, bin_ranges
+from slct_jax._capture.geometry import SIGMA_PER_SECOND, aperture, bin_ranges
 from slct_jax._capture.options import Options, checked_options
-from slct_jax._fit.constants import SEARCH_SIDE
-from slct_jax._fit.measurement import BINS, GUARD_BINS
-from slct_jax._fit.task import task_for, useful_pooling
+from slct_jax._fit.scan import BINS, GUARD, aligned_pooling, make_scan, pools_of
+from slct_jax._fit.transport import PATCHES, jacobian_bytes
 from slct_jax._grid.pixels import result_axes
-from slct_jax._model.rig import Rig
-from slct_jax._numerics.arrays import on_device
+from slct_jax._lattice.patches import LAYERS, Pixels
+from slct_jax._model.render import response_spectrum
+from slct_jax._model.rig import Rig, listed_rig
+from slct_jax._model.surface import FALLOFF
+from slct_jax._numerics.arrays import circulant, on_device, round_up
+from slct_jax._numerics.programs import ahead
 from slct_jax._photons.histograms import Histograms, clean_histograms
 from slct_jax._photons.spectrum import fit_spectrum
 from slct_jax._room.find import find_room
 from slct_jax._room.room import Room
+from slct_jax._video.constants import SEARCH_SIDE
+from slct_jax._video.footage import Footage
+from slct_jax._video.noise import smooth_modes
 from slct_jax._video.options import OPTIONS
 from slct_jax._video.tracker import Tracker
 
@@ -28,6 +38,8 @@ _FARTHEST = 1.5  # to this many widths.
 _ROOM = 0.3  # The first frame's objects may come nearer or go farther by this share of their depth.
 _RECORDED = 0.85  # Beyond this share of the last range, few points would record an object's echo.
 _USUAL_JITTER = 0.2  # The jitter in pixels, if the first frame is too noisy to show it.
+_BIN = 0.25  # Bins are summed up to this share of a pixel, or up to the jitter.
+_SPREAD = 0.15  # A usual patch's own width blurs its echo by this share of a pixel.
 _SURFACE = 0.375  # This share of the pixels can be followed, rims included.
 
 
@@ -61,26 +73,40 @@ def tracker(capture: Capture, **options: Any) -> Tracker:
     room = find_room(capture, seen, jitter / SIGMA_PER_SECOND) if given.planes else Room()
 
     first, last = np.searchsorted(ranges, [max(near - 2 * pitch, gate), np.hypot(far, width)])
-    pooling = max(
-        useful_pooling(seen, pitch, jitter), math.ceil((last - first) / (BINS - GUARD_BINS))
-    )
-    last -= (last - first) % pooling
-    if last - first < MIN_BINS * pooling:
+    useful = max(int(max(_BIN * pitch, jitter) / seen.step), 1)
+    factor = max(useful, math.ceil((last - first) / (BINS - 2 * GUARD)))
+    if last - first < MIN_BINS * factor:
         raise InputError(f"No echo from {near:g} to {far:g} m is recorded; give another depth.")
-    blank, span = _blank(seen, ranges[first:last]).rebinned(pooling), (max(near, pitch), far)
-    given = given._replace(jitter_seconds=jitter / SIGMA_PER_SECOND)
-    task = task_for(
-        capture,
-        blank,
-        given,
-        (x, y),
-        span,
-        _SURFACE * len(x) * len(y),
-        np.array([x.mean(), y.mean(), np.mean(span)]),
+    blank, span = _blank(seen, ranges[first:last]), (max(near, pitch), far)
+    pool, target = pools_of(capture, blank.scanned), np.array([x.mean(), y.mean(), np.mean(span)])
+    begins = np.full(pool.max() + 1, 2 * (ranges[first] - GUARD * factor * seen.step))
+    pooling = aligned_pooling(capture, blank, pool, target, begins, factor, width)
+    scan = make_scan(pooling, blank)
+    patches = min(
+        round_up(_SURFACE * len(x) * len(y), 512), round_up(LAYERS * len(x) * len(y), PATCHES)
     )
+    check_memory(jacobian_bytes(len(scan.first), patches), max(len(x), len(y)))
+    falloff = FALLOFF[given.material]
+    blurred = np.hypot(jitter, _SPREAD * pitch) / SIGMA_PER_SECOND
+    detector = listed_rig(capture, np.array([0, scan.step / 2]), BINS, blurred)
+    known = {"jitter_seconds": jitter / SIGMA_PER_SECOND, "wall_cosine": falloff / 2 - 1}
+    footage = Footage(
+        scan=scan,
+        pooling=pooling._replace(begin=pooling.begin + first),
+        rig=dataclasses.replace(Rig.from_capture(capture), **jax.tree.map(on_device, known)),
+        response=ahead(_response, (), detector).call(detector),
+        modes=on_device(smooth_modes(scan, aperture(capture))),
+        pixels=Pixels(on_device(x), on_device(y)),
+        span=on_device(span),
+        planes=on_device(room.others()),
+        falloff=on_device(falloff),
+        photon=on_device(seen.photon),
+        factor=factor,
+        patches=patches,
+    )
+    footage, pixels = jax.device_put(footage).in_room(capture, room), footage.pixels
     z = on_device(np.linspace(*span, 2 * SEARCH_SIDE))
-    bins, stated = (int(first), int(last), pooling), Rig.from_capture(capture)
-    return Tracker(*task.pixels, z, task.in_room(room), stated, room.fields(seen.photon), bins)
+    return Tracker(pixels.x, pixels.y, z, footage, room.fields(seen.photon))
 
 
 def video_options(options: dict[str, Any]) -> Options:
@@ -119,3 +145,7 @@ def _blank(histograms: Histograms, ranges: np.ndarray) -> Histograms:
         background=empty[0],
         scanned=histograms.scanned | True,
     )
+
+
+def _response(rig: Rig) -> Float[Array, "bin bin"]:
+    return circulant(response_spectrum(rig))

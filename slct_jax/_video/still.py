@@ -38,12 +38,15 @@ class StillRoom:
         self._total, self._frames = self._total + counts, self._frames + 1
         if self._frames not in _LOOKS:
             return
-        summed, task = dataclasses.replace(capture, histograms=self._total), self.tracker._task
+        summed, footage = (
+            dataclasses.replace(capture, histograms=self._total),
+            self.tracker._footage,
+        )
         histograms = clean_histograms(summed, self._options)
         planes = self.fields.get("planes", np.zeros((0, 4)))
         known = Room(planes, np.zeros(len(planes)))
-        room = find_room(summed, histograms, float(task.data.rig.jitter_seconds), known)
-        photon = float(task.photon)
+        room = find_room(summed, histograms, float(footage.rig.jitter_seconds), known)
+        photon = float(footage.photon)
         room = room._replace(albedo=room.albedo * histograms.photon / (photon * self._frames))
-        self.tracker = dataclasses.replace(self.tracker, _task=task.in_room(room))
+        self.tracker = dataclasses.replace(self.tracker, _footage=footage.in_room(capture, room))
         self.fields = room.fields(photon)

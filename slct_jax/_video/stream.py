@@ -19,7 +19,6 @@ from slct_jax._video.locator import Locator
 from slct_jax._video.options import NO_SHAPE, OPTIONS
 from slct_jax._video.prepare import tracker, video_options
 from slct_jax._video.still import StillRoom
-from slct_jax._video.tracker import at_wall
 from slct_jax._video.tracks import SurfaceTracks, Tracks
 
 _FEW_POINTS = 25  # Up to so many wall points show no shape in a frame.
@@ -85,7 +84,9 @@ def _surfaces(first: Capture, settings: dict[str, Any]) -> Callable[[Capture], R
         nonlocal state, warned
         histograms = capture.histograms.reshape(first.histograms.shape)
         still.add(first, histograms)
-        moved = at_wall(still.tracker, capture) if "lag" in capture.calibration else still.tracker
+        moved = still.tracker
+        if "lag" in capture.calibration:
+            moved = dataclasses.replace(moved, _footage=moved._footage.at_wall(capture))
         state, result = moved.step(state, histograms)
         own = {name: bool(value) for name, value in result.settings.items()}
         if own["crowded"] and not warned:

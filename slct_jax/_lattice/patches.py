@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from slct_jax._fit import constants
+from slct_jax._lattice import constants
 from slct_jax._model.planes import Planes, clearance
-from slct_jax._model.surface import Patches, Reflectance
 from slct_jax._numerics.arrays import Real, Scalar, largest, weighted_sum
 from slct_jax._numerics.front_surface import neighbour_index
 from slct_jax._numerics.proximal import safe_divide
@@ -92,7 +91,6 @@ class Lattice(NamedTuple):
         pixel: that pixel's flat index.
         live: False for the list's padding.
         link: the patch of the same surface in each neighbouring pixel, or else itself.
-        shift: how far each has moved from its pixel's centre along x and y, in a video.
     """
 
     pixels: Pixels
@@ -100,7 +98,6 @@ class Lattice(NamedTuple):
     pixel: Int[Array, " patch"]
     live: Bool[Array, " patch"]
     link: Int[Array, "4 patch"]
-    shift: Float[Array, "2 patch"] | None = None
 
     @property
     def linked(self) -> Bool[Array, "4 patch"]:
@@ -138,18 +135,14 @@ class Lattice(NamedTuple):
 
         return jax.tree.map(placed, values)
 
-    def patches(self, shape: Shape, falloff: Real) -> Patches:
-        """What the renderer takes."""
+    def centres(self, shape: Shape) -> Float[Array, "3 patch"]:
+        """Each patch's x, y and z."""
         i, j = jnp.divmod(self.pixel, len(self.pixels.y))
-        slopes = shape.lean_x / shape.facing, shape.lean_y / shape.facing
-        brightness = shape.cover * jnp.exp(shape.log_albedo) * self.live
-        across, up = (0, 0) if self.shift is None else self.shift
-        position = self.pixels.x[i] + across, self.pixels.y[j] + up, shape.depth
-        return Patches(*position, *slopes, brightness, self.pixels.pitch, Reflectance(falloff))
+        return jnp.stack([self.pixels.x[i], self.pixels.y[j], shape.depth])
 
 
-def normalised(lattice: Lattice, shape: Shape, usual_cover: Real = 1.0) -> Shape:
-    """The same light, with each surface's albedo scaled so that it nears this cover.
+def normalised(lattice: Lattice, shape: Shape) -> Shape:
+    """The same light, with each surface's albedo scaled so that it nears the usual cover.
 
     The photons show only cover times albedo, and the prior alone would part them too slowly. A
     surface's cover is the mean over its fuller patches. A speck takes that of the whole scene.
@@ -158,13 +151,13 @@ def normalised(lattice: Lattice, shape: Shape, usual_cover: Real = 1.0) -> Shape
     own = jnp.zeros_like(powers).at[:, surface].add(powers)[:, surface]
     whole = safe_divide(*powers.sum(axis=1))
     cover = (own[0] + constants.SPECK * whole) / (own[1] + constants.SPECK)
-    factor = jnp.where(cover > 0, cover / usual_cover, 1) ** constants.NORMALISING
+    factor = jnp.where(cover > 0, cover / constants.USUAL_COVER, 1) ** constants.NORMALISING
     return shape._replace(cover=shape.cover / factor, log_albedo=shape.log_albedo + jnp.log(factor))
 
 
 def in_room(lattice: Lattice, shape: Shape, planes: Planes) -> Shape:
     """Without the patches that lie on a plane or behind it."""
-    gap = clearance(planes, *lattice.patches(shape, 0)[:3]) / lattice.pixels.pitch.max()
+    gap = clearance(planes, *lattice.centres(shape)) / lattice.pixels.pitch.max()
     return shape._replace(cover=shape.cover * (gap > constants.CLEARANCE))
 
 

@@ -1,0 +1,1 @@
+"""Closed surfaces of quads, drawn from a signed distance on voxels."""
