@@ -1,4 +1,4 @@
-"""Prints what each of the fit's constants is worth: python -m tests.ablate_refinement [NAME...]
+"""Prints what each of the fit's constants is worth: python -m tests.ablate_refinement [SCENE...]
 
 It lives here, and not among the experiments, because it changes private constants.
 """
@@ -22,8 +22,60 @@ from slct_jax._photons.histograms import clean_histograms
 from slct_jax._solver.loop import as_float32
 
 USUAL = {name: value for name, value in vars(constants).items() if name.isupper()}
-SCENES = {name: cases()[name] for name in ("box and cone", "dim plate", "500 photons")}
-SCENES["letter"] = {"scan": 16, "jitter_seconds": 50e-12, "photons": 300.0}
+SCENES = cases() | {"letter": {"scan": 16, "jitter_seconds": 50e-12, "photons": 300.0}}
+# For each scene, the constants that act on it, and a value that all but switches each one off.
+TRIALS = {
+    "box and cone": {
+        "SHAPE": 0.1,
+        "SHAPE_EVIDENCE": 0.01,
+        "EDGE": 1e3,
+        "TINT": 0,
+        "ALBEDO": 0.1,
+        "ALBEDO_EVIDENCE": 0.01,
+        "FLATTEST": 1e-3,
+        "ALBEDO_KNEE": 0.02,
+        "LEAST_PHOTONS": 1e-4,
+        "FINEST_BLUR": 0.01,
+        "CONJUGATE_STEPS": 6,
+        "MOMENTUM": 0,
+        "SOFTER": 1,
+        "DAMPING": 0,
+        "FLOOR": 0.01,
+        "PROGRESS": 0,
+        "SOLID_THICKNESS": 3,
+        "CREASE": 10,
+        "REACH": 1,
+        "UNRESOLVED": 0,
+    },
+    "dim plate": {
+        "SEED_DEVIATIONS": 1e3,
+        "SEED_RADIUS": 1.5,
+        "SEED_TINT": 0,
+        "FAINTEST": 1e-6,
+        "SPECK": 0,
+        "THINNEST": 0,
+        "DOUBT": 0,
+        "TINT": 0,
+        "MOMENTUM": 0,
+    },
+    "letter": {
+        "AREA": 0,
+        "DEAREST": 1e3,
+        "OUTLINE": 0,
+        "PLATE_THICKNESS": 4,
+        "FACE": 0.01,
+        "HEMMED": 0.5,
+        "QUADS_PER_NUMBER": 1e4,
+        "SHAPE_EVIDENCE": 0.01,
+        "ALBEDO": 0.1,
+        "ALBEDO_EVIDENCE": 0.01,
+        "ALBEDO_KNEE": 0.02,
+        "FLATTEST": 1e-3,
+        "THINNEST": 0,
+        "SPECK": 0,
+        "PROGRESS": 0,
+    },
+}
 
 
 @jax.jit
@@ -49,9 +101,8 @@ def scores(task, start, truth, numbers):
 
 
 if __name__ == "__main__":
-    scenes = [prepared(simulation) for simulation in SCENES.values()]
-    variants = [{k: factor * USUAL[k]} for k in sys.argv[1:] or USUAL for factor in (1 / 3, 3)]
-    for changed in ({}, *variants):
-        rows = [scores(*scene, USUAL | changed) for scene in scenes]
-        means = (f"{k} {np.mean([row[k] for row in rows]):.3f}" for k in rows[0])
-        print(changed or "as they are:", *means, flush=True)
+    for name in sys.argv[1:] or TRIALS:
+        scene = prepared(SCENES[name])
+        for changed in ({}, *({k: v} for k, v in TRIALS[name].items())):
+            row = scores(*scene, USUAL | changed)
+            print(name, changed, *(f"{k} {v:.3f}" for k, v in row.items()), flush=True)

@@ -14,7 +14,7 @@ from slct_jax._capture.options import Options
 from slct_jax._fit import drafts, evidence, instrument
 from slct_jax._fit.autofocus import ways_for
 from slct_jax._fit.energy import Energy, Unknowns
-from slct_jax._fit.linear_model import linear_model
+from slct_jax._fit.linear_model import _without_trends, linear_model
 from slct_jax._fit.prior import Stiffness, surface_energy
 from slct_jax._fit.scan import BINS, make_scan, pooling_for
 from slct_jax._fit.skin import Skin
@@ -92,6 +92,16 @@ def test_each_derivative_is_autodiffs_in_size_and_has_its_transpose(name, task, 
     assert relative_error(found, wanted) < 2e-3
     size = np.linalg.norm(found)
     assert np.vdot(found, probe) / size == pytest.approx(dot(pulled, change) / size, abs=2e-3)
+
+
+def test_the_curvature_for_a_dark_points_own_delay_counts_the_points_that_it_moves(task):
+    """Without them nothing would hold its force, and the delays' spread would run away."""
+    trends, known = np.asarray(task.stated.trends), np.ones((len(task.scan.first), 1), np.float32)
+    known[:8] = 0
+    projection = np.eye(len(trends)) - trends @ trends.T
+    wanted = np.diagonal(projection @ (known * projection))
+    assert wanted[:8].min() > 0.01
+    np.testing.assert_allclose(_without_trends(known, trends)[:, 0], wanted, atol=1e-5)
 
 
 @pytest.fixture(scope="module")

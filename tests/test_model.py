@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import slct_jax
 from slct_jax import Capture, InputError, Rig, Surface, render
+from slct_jax._results.predict import _rig_for
 
 AXIS = np.arange(-40, 41) / 100
 X, Y = np.meshgrid(AXIS, AXIS, indexing="ij")
@@ -189,6 +190,19 @@ def test_the_true_scene_predicts_the_simulators_capture(small):
     echo = capture.histograms - np.median(capture.histograms[..., :10])
     assert correlation(mean, echo) > 0.98
     assert float(mean.sum()) == pytest.approx(echo.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_a_new_point_takes_a_smooth_delay_from_its_neighbours_but_not_their_scatter(
+    small, is_smooth
+):
+    capture, truth = small
+    rig, random = Rig.from_capture(slct_jax.subsample(capture, 7)), np.random.default_rng(0)
+    delay = 4e-10 * rig.sensor[..., 0] if is_smooth else 1e-10 * random.normal(size=(7, 7))
+    between = replace(capture, laser=0.8 * capture.laser, sensor=0.8 * capture.sensor)
+    found = _rig_for(replace(rig, delay=np.float32(delay)), truth.settings, between).delay
+    wanted = 4e-10 * between.sensor[..., 0] if is_smooth else 0
+    assert np.sqrt(np.mean((found - wanted) ** 2)) < 3e-11
 
 
 def test_bad_maps_and_arguments_are_refused(small):

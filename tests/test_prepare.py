@@ -53,12 +53,13 @@ def test_the_direct_bounce_is_gated_and_the_echo_is_not(small):
     )
 
 
-def test_a_gate_that_moves_across_the_wall_is_found_point_by_point():
+@pytest.mark.parametrize("leaked", [0, 1])
+def test_a_gate_that_moves_across_the_wall_is_found_point_by_point(leaked):
     capture, _ = slct_jax.simulate(resolution=16, scan=8, ambient=2)
     opens = 40 + np.arange(64).reshape(8, 8, 1)
-    histograms = clean_histograms(
-        with_counts(capture, capture.histograms * (np.arange(512) >= opens))
-    )
+    counts = capture.histograms * (np.arange(512) >= opens)
+    counts[5:, :, 60] += leaked
+    histograms = clean_histograms(with_counts(capture, counts))
     np.testing.assert_allclose(
         histograms.opens[1:], (opens.ravel()[1:] + 0.5) * 20e-12 * C / 2, atol=0.004
     )

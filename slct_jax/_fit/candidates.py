@@ -104,10 +104,18 @@ def blank(task: Setting, start: Draft) -> Candidate:
     drawn = jax.eval_shape(drafts.drawn, start, task.scan, task.planes, start.frame, np.False_)
     distance, chart, skin, speed, fits = jax.tree.map(jnp.zeros_like, drawn)
     unknowns, one = Unknowns(skin, instrument.no_terms(len(task.scan.first))), jnp.float32(1)
-    balance, fixed = evidence.first_balance(jnp.array(False)), jnp.zeros(3, np.float32)
-    dark = 0 * task.scan.counts
     return Candidate(
-        distance, chart, unknowns, dark, balance, speed, one, fixed, np.inf * one, 0 * one, fits
+        distance=distance,
+        chart=chart,
+        unknowns=unknowns,
+        arrivals=0 * task.scan.counts,
+        balance=evidence.first_balance(jnp.array(False)),
+        speed=speed,
+        damping=one,
+        fixed=jnp.zeros(3, np.float32),
+        score=np.inf * one,
+        handicap=0 * one,
+        crowded=fits,
     )
 
 
@@ -145,9 +153,9 @@ def redrawn(task: Setting, stage: Stage, old: Candidate, start: Draft, begins: A
         distance, chart, skin, speed, fits = drafts.drawn(
             own, task.scan, task.planes, true, balance.is_plate
         )
-        unknowns = Unknowns(skin, terms)
-        return tries + 1, Candidate(
-            distance, chart, unknowns, old.arrivals, balance, speed, damping, *old[7:-1], ~fits
+        new = old._replace(distance=distance, chart=chart, speed=speed, crowded=~fits)
+        return tries + 1, new._replace(
+            unknowns=Unknowns(skin, terms), balance=balance, damping=damping
         )
 
     old = old._replace(speed=0 * old.speed, crowded=jnp.array(True))

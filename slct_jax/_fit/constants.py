@@ -8,13 +8,14 @@ shows in the photons. The stages have their own table.
 SHAPE = 8.0  # The shape operator's first weight, and twice its least.
 SHAPE_EVIDENCE = 0.8  # Later that weight is this over the typical curvature.
 EDGE = 4.0  # A sharp edge costs about this many times the root of a quad's evidence.
-AREA = 0.12
-# A plate's square voxel costs this share of that evidence,
+AREA = 0.12  # A plate's square voxel costs this share of that evidence,
 DEAREST = 0.3  # but no more than this.
 OUTLINE = 1.2  # The weight of the square of its cover's slope.
 TINT = 2.0  # A solid's square voxel is free, but would cost so many times that if it were black.
 ALBEDO = 15.0  # The first weight of the albedo's total variation.
 ALBEDO_EVIDENCE = 3.5  # Later that prior costs so many nats for each number that the data fix.
+FLATTEST = 0.02  # The voxels' own ripple shows as about this curvature on a plane.
+ALBEDO_KNEE = 0.05  # A camera's picture would show no smaller change of the albedo.
 
 # The likelihood.
 LEAST_PHOTONS = 0.02  # This is added to every bin and to its mean, so that neither is ever 0.
@@ -46,5 +47,7 @@ SEED_TINT = -1.0  # What the linear method missed is probably darker, by this mu
 # The result.
 FAINTEST = 0.015  # A surface with less of the usual albedo is not reported,
 SPECK = 8.0  # nor a piece that shows fewer square voxels to the wall.
+CREASE = 0.2  # Normals that differ by more radians are not blended.
+REACH = 4.0  # A face that neither photons nor neighbours hold is unsure by so many voxels.
 UNRESOLVED = 0.5  # A surface that turns by a radian within a voxel is unsure by this share of it.
 UNRESOLVED_DELAY = 0.04  # The shape's errors pass for delays of this share of a voxel.

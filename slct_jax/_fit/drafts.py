@@ -79,10 +79,11 @@ def hemmed(draft: Draft) -> Draft:
     The hem grows by a voxel at a time, and is cut off where the cover has drawn back.
     """
     own, cover = (values.reshape((SIDE,) * 3) for values in (draft.distance, draft.cover))
-    is_old = _largest(-own, range(-4, 5), 2) > 0.5
-    grown = jnp.where(is_old, own, -_largest(-own, range(-1, 2), 0, 1))
+    through, beside, hem, behind = range(-4, 5), range(-1, 2), range(-3, 4), range(-4, 7)
+    is_old = _largest(-own, through, 2) > 0.5
+    grown = jnp.where(is_old, own, -_largest(-own, beside, 0, 1))
     cover *= is_old
-    near = _largest(_largest(cover, range(-4, 7), 2), range(-3, 4), 0, 1) > constants.HEMMED
+    near = _largest(_largest(cover, behind, 2), hem, 0, 1) > constants.HEMMED
     return draft._replace(distance=jnp.maximum(grown, 1 - 3 * near).ravel(), cover=cover.ravel())
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from slct_jax._fit import constants
 from slct_jax._fit.energy import Balance, Unknowns
 from slct_jax._fit.instrument import SHARED, TERMS, Terms
-from slct_jax._fit.prior import FLATTEST, Roughness, Strengths
+from slct_jax._fit.prior import Roughness, Strengths
 from slct_jax._fit.scan import WAVES
 from slct_jax._fit.skin import Skin
 from slct_jax._numerics.arrays import Scalar
@@ -56,7 +56,7 @@ def for_shape(balance: Balance, rough: Roughness, known: Skin) -> Strengths:
     shows would melt. A plate's bare hem bends with it, which doubles the cost of its curvature.
     """
     weight = jnp.sqrt(known.offset) * (rough.around[0] > 0)
-    logarithm = jnp.sum(weight * jnp.log(rough.squares[0] + FLATTEST**2))
+    logarithm = jnp.sum(weight * jnp.log(rough.squares[0] + constants.FLATTEST**2))
     typical = jnp.exp(safe_divide(logarithm, 2 * weight.sum()))
     per_curvature = constants.SHAPE_EVIDENCE / (1 + balance.is_plate)
     shape = jnp.maximum(per_curvature / typical, constants.SHAPE / 2)

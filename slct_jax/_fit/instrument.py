@@ -11,7 +11,7 @@ from slct_jax._fit.scan import BINS, WAVES, Scan
 from slct_jax._fit.stages import DETECTOR, FOCUS, GLOSS, MATTE, MOVE, STRAY, Stage
 from slct_jax._fit.transport import Arrivals, Optics
 from slct_jax._mesh.voxels import Frame
-from slct_jax._model.surface import USUAL_ROUGHNESS
+from slct_jax._model.reflection import USUAL_ROUGHNESS
 from slct_jax._numerics.arrays import Real, matmul
 from slct_jax._numerics.pytrees import pytree
 

@@ -122,5 +122,17 @@ def _field_diagonal(
     waves = instrument.waves_of(scan, stated)
     smooth = {f"smooth_{name}": matmul(waves[name].T ** 2, known[name]) for name in known}
     return smooth | {
-        f"point_{name}": values.sum(1, keepdims=True) for name, values in known.items()
+        f"point_{name}": _without_trends(values.sum(1, keepdims=True), stated.trends)
+        for name, values in known.items()
     }
+
+
+def _without_trends(
+    known: Float[Array, "point 1"], trends: Float[Array, "point wave"]
+) -> Float[Array, "point 1"]:
+    """The diagonal of P diag(known) P, where P takes the trends out.
+
+    Through P the term of a dark point moves all the others, so their photons hold it too.
+    """
+    others = matmul(trends, matmul(trends.T, known * trends)) - 2 * known * trends
+    return known + jnp.sum(others * trends, axis=1, keepdims=True)

@@ -31,8 +31,6 @@ from slct_jax._mesh.quads import Corners, Mesh, areas, dot, size
 from slct_jax._numerics.arrays import Real, Scalar
 from slct_jax._numerics.pytrees import pytree
 
-FLATTEST = 0.02  # The voxels' own ripple shows as about this curvature on a plane.
-_ALBEDO_KNEE = 0.05  # A camera's picture would show no smaller change of the albedo.
 _KIND = np.array([0, 0, 0, 1, 1])  # Which of a quad's two areas each of its five values counts on.
 _TWIST = np.array([1, -1, 1, -1], np.float32)[:, None]
 
@@ -89,7 +87,7 @@ class Roughness(NamedTuple):
         around, kind = mesh.around(area), np.r_[_KIND, 0, 1, 1]
         means = mesh.around(area[kind] * rows) / (around[kind] + 1e-9)
         variances = means[5:] - jnp.concatenate([dot(means, means)[None], means[3:5] ** 2])
-        knees = jnp.stack([knee, _ALBEDO_KNEE])[:, None]
+        knees = jnp.stack([knee, constants.ALBEDO_KNEE])[:, None]
         return Roughness(corners, area, values, around, 4 * jnp.maximum(variances, 0), knees)
 
     @property

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._fit.scan import BINS, Scan
-from slct_jax._mesh.quads import dot
+from slct_jax._model.reflection import Leg, Reflectance, returned
 from slct_jax._numerics.arrays import Real, matmul
 from slct_jax._numerics.loops import for_all, unfused
 from slct_jax._numerics.pytrees import pytree
@@ -27,7 +27,6 @@ _Term = TypeVar("_Term")
 
 LIT = 5120  # So many of a mesh's quads can return light.
 POINTS, PATCHES = 64, 256  # A tile. Its arrays stay in the processor's cache.
-_DARK = 1e-12  # This keeps the logarithms finite where no light passes.
 
 
 @pytree
@@ -74,24 +73,11 @@ def echoes(
     patches: Facets, optics: Optics, laser: Float[Array, "member 3"], sensor: Array
 ) -> tuple[_Pairs, _Pairs]:
     """Each echo's light and path."""
-    legs = []
-    for wall in (laser, sensor):
-        way = [wall[:, k, None] - patches.centre[k] for k in range(3)]
-        squared = dot(way, way)
-        length = jnp.sqrt(squared)
-        inverse = length / squared  # A CPU takes `rsqrt` value by value.
-        cosine = jnp.maximum(dot(way, patches.normal), 0) * inverse
-        legs.append((length, inverse, cosine, jnp.maximum(-way[2], 0) * inverse))
-    (out, near_l, c_l, w_l), (back, near_s, c_s, w_s) = legs
-    matte, nearness = optics.falloff / 4, near_l * near_s * optics.distance**2
-    exponent = matte * jnp.log(c_l * c_s * nearness**2 + _DARK)
-    exponent += (optics.wall_cosine + matte - 1) * jnp.log(w_l * w_s + _DARK)
-    square, apart = optics.roughness**2, jnp.sum((laser - sensor) ** 2, axis=1, keepdims=True)
-    half = jnp.minimum((c_l + c_s) ** 2 * out * back / ((out + back) ** 2 - apart), 1)
-    masked = [c + jnp.sqrt(square + (1 - square) * c**2) for c in (c_l, c_s)]
-    lobe = square / ((1 + (square - 1) * half) ** 2 * masked[0] * masked[1])
-    light = patches.brightness * jnp.exp(exponent) * (1 + optics.gloss * (lobe - 1))
-    return jnp.where(c_l * c_s > 0, light, 0), out + back
+    out, back = (Leg.of(patches.centre, patches.normal, wall) for wall in (laser, sensor))
+    apart = jnp.sum((laser - sensor) ** 2, axis=1, keepdims=True)
+    reflectance = Reflectance(optics.falloff, optics.gloss, optics.roughness)
+    light = returned(out, back, apart, reflectance, optics.wall_cosine, optics.distance)
+    return patches.brightness * light, out.length + back.length
 
 
 class Tile(NamedTuple):

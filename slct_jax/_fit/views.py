@@ -16,14 +16,13 @@ from slct_jax._mesh.front import first_hits
 from slct_jax._mesh.quads import Corners, Mesh, areas, centres, dot, unit
 from slct_jax._mesh.voxels import QUADS, SIDE, Frame
 from slct_jax._model.shadows import OPAQUE
+from slct_jax._model.surface import LEAST_FACING
 from slct_jax._numerics.arrays import Real
 from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree
 
 PIXELS, LAYERS = 96, 2  # Those of the `Surface`, which closes in on the objects.
-_CREASE = 0.2  # Normals that differ by more radians are not blended.
-LEAST_FACING = 0.1  # A steeper face than this cosine has no depth to speak of.
 
 
 class View(NamedTuple):
@@ -142,5 +141,5 @@ def _cover(mesh: Mesh, skin: Skin) -> tuple[Float[Array, "4 quad"], Float[Array,
 def _corner_normals(mesh: Mesh, area: Float[Array, "3 quad"]) -> Corners:
     """Those of the vertices, but beside a crease the quad's own."""
     own, smooth = unit(area)[:, None], mesh.at_corners(unit(mesh.around(area)))
-    share = jnp.exp((dot(own, smooth) - 1) / _CREASE**2)
+    share = jnp.exp((dot(own, smooth) - 1) / constants.CREASE**2)
     return own + share * (smooth - own)

@@ -11,14 +11,13 @@ from slct_jax._capture.misalignment import TARGET
 from slct_jax._fit import fit
 from slct_jax._fit.findings import findings_of
 from slct_jax._fit.restating import Restated, restated
+from slct_jax._model.surface import LEAST_FACING
 from slct_jax._numerics.front_surface import FrontMaps
 from slct_jax._numerics.programs import THOROUGH
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, History, Scalars, run
 from slct_jax._solver.params import Params
 from slct_jax._solver.problem import Problem
-
-_LEAST_FACING = 0.1  # A start that is kept may hold steeper normals, whose slopes mean nothing.
 
 
 @functools.cache
@@ -68,6 +67,6 @@ def with_rig_error(result: Result, settings: Mapping[str, Any]) -> Result:
         return result
     x, y = result.x[:, None] - settings[TARGET[0]], result.y - settings[TARGET[1]]
     rise = x * result.normal[..., 0] + y * result.normal[..., 1]
-    scaled = settings["rig_scale_sd"] * rise / (-result.normal[..., 2]).clip(_LEAST_FACING)
+    scaled = settings["rig_scale_sd"] * rise / (-result.normal[..., 2]).clip(LEAST_FACING)
     variance = result.depth_sd**2 + settings["rig_depth_sd"] ** 2 + scaled**2
     return dataclasses.replace(result, depth_sd=variance**0.5)

@@ -63,7 +63,7 @@ def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
     @jax.checkpoint
     def histogram(point: dict[str, Array]) -> Float[Array, " bin"]:
         own = dataclasses.replace(wide, **jax.tree.map(lambda value: value[None], point))
-        light, _, centre, spread = echoes(patches, own)
+        light, centre, spread = echoes(patches, own)
         centre = (centre + offsets[:, None] * spread).reshape(1, -1)
         taps = place(jnp.maximum(centre, 0), 0.0, bins)
         light = jnp.tile(light * screen.visibility(own) / _PARTS, _PARTS) * taps.inside

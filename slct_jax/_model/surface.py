@@ -8,22 +8,13 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from slct_jax._base.errors import check_choice, check_shape
+from slct_jax._model.reflection import USUAL_ROUGHNESS, Reflectance
 from slct_jax._numerics.arrays import Real, check_even
 from slct_jax._numerics.front_surface import depth_normals
 from slct_jax._numerics.pytrees import pytree
 
 FALLOFF = {"diffuse": 4.0, "retro": 2.0}
-USUAL_ROUGHNESS = 0.3  # That of satin paint, or of brushed metal.
-_LEAST_FACING = 0.1  # A steeper patch than this cosine would stand for over ten pixels of area.
-
-
-@pytree
-class Reflectance(NamedTuple):
-    """How a whole scene reflects, as in `Surface`. With no gloss at all, nothing is spent on it."""
-
-    falloff: Real
-    gloss: Real | None = None
-    roughness: Real = USUAL_ROUGHNESS
+LEAST_FACING = 0.1  # A steeper patch than this cosine would stand for over ten pixels of area.
 
 
 @pytree
@@ -132,9 +123,7 @@ def as_patches(surface: Surface) -> tuple[Patches, Float[Array, " patch"]]:
             strict=True,
         )
     )
-    slope_x, slope_y = (
-        lean / jnp.maximum(-normal_xyz[2], _LEAST_FACING) for lean in normal_xyz[:2]
-    )
+    slope_x, slope_y = (lean / jnp.maximum(-normal_xyz[2], LEAST_FACING) for lean in normal_xyz[:2])
     pitch = jnp.stack([x[1] - x[0], y[1] - y[0]])
     x, y = (jnp.broadcast_to(axis, there.shape).ravel() for axis in (x[:, None], y))
     reflectance = Reflectance(surface.falloff, surface.gloss, surface.roughness)

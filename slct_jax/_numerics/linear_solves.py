@@ -12,7 +12,7 @@ from slct_jax._numerics.loops import chosen
 from slct_jax._numerics.proximal import safe_divide
 
 _Tree = TypeVar("_Tree")
-_FREE_STEPS = 6
+_FREE_STEPS = 6  # A return into the box costs a product and breaks conjugacy, so it is rare.
 
 
 def conjugate_gradients(

@@ -155,7 +155,19 @@ def hardware_gates(
         np.median(np.take_along_axis(photons, after, 1)[scanned].mean(axis=1)) < _DARKER * ambient
     )
     zeros = zeros * np.array([[side > 1 or not is_dark], [True]]) * scanned
-    return np.where(zeros * ambient * side**2 > MISSING_PHOTONS, zeros, 0), ambient
+    zeros *= zeros * ambient * side**2 > MISSING_PHOTONS
+    if side == 1:
+        for closed, view in zip(zeros, (photons, photons[:, ::-1]), strict=True):
+            closed[closed > 0] = _despite_leaks(view[closed > 0], ambient)
+    return zeros, ambient
+
+
+def _despite_leaks(
+    photons: Float[np.ndarray, "point bin"], ambient: float
+) -> Int[np.ndarray, " point"]:
+    """The likeliest number of closed bins, if a closed gate passes one photon in a thousand."""
+    odds = np.cumsum(ambient - MISSING_PHOTONS * np.abs(photons[:, :-1]), axis=1)
+    return np.asarray(odds.argmax(axis=1) + 1)
 
 
 def _pooled(

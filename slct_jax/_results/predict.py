@@ -19,12 +19,15 @@ from slct_jax._numerics.proximal import safe_divide
 from slct_jax._results.maps import check_single
 from slct_jax._results.result import Result, Settings, with_model, with_room
 
+_NEIGHBOURS = 32  # What is smoother than a mean over so many points is nearly their overall mean.
+
 
 def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
     """The mean histograms at any capture's points and bins, in the units of the result's own.
 
     The detector's response and the ambient light are the result's. Points that its own capture had
-    keep their fitted gain and delay, and the wall is corrected as autofocus found it.
+    keep their fitted gain and delay, and others take what their neighbours have in common. The wall
+    is corrected as autofocus found it.
     Only refinement fits a scale, so the objects of any other result are scaled to this capture.
 
     Example:
@@ -59,8 +62,6 @@ def predict(result: Result, capture: Capture) -> Float[Array, "*points bin"]:
 
 def _rig_for(fitted: Rig, settings: Settings, capture: Capture) -> Rig:
     """The capture's points and bins, corrected like the result's, with all else as fitted."""
-    from scipy.spatial import KDTree
-
     errors, own = Misalignment.from_settings(settings), jax.device_get(point_values(fitted))
     if is_corrected(check_capture(capture)) and "rig_cause" in settings:
         own |= {"delay": 0 * own["delay"], "gain": 1 + 0 * own["gain"]}
@@ -68,11 +69,32 @@ def _rig_for(fitted: Rig, settings: Settings, capture: Capture) -> Rig:
         scan = errors.stated(moving(own["sensor"], own["laser"]))
         capture = errors._replace(late_seconds=0.0).applied(capture, scan)
     stated = Rig.from_capture(capture)
-    known = KDTree(np.hstack([own["laser"], own["sensor"]]))
-    distance, nearest = known.query(np.concatenate([capture.laser, capture.sensor], axis=-1))
-    names = ("delay", "gain", "ambient")
-    points = {k: np.where(distance < SAME_POINT, own[k][nearest], own[k].mean()) for k in names}
+    known = np.hstack([own["laser"], own["sensor"]])
+    wanted = np.concatenate([capture.laser, capture.sensor], axis=-1)
+    points = _interpolated(known, {k: own[k] for k in ("delay", "gain", "ambient")}, wanted)
     points["ambient"] *= capture.bin_seconds / fitted.bin_seconds
     kept = ("laser", "sensor", "bins", "bin_seconds", "start_seconds")
     arrays: dict[str, Any] = {name: on_device(values) for name, values in points.items()}
     return dataclasses.replace(fitted, **arrays, **{name: getattr(stated, name) for name in kept})
+
+
+def _interpolated(
+    known: Float[np.ndarray, "point 6"],
+    fields: dict[str, Float[np.ndarray, " point"]],
+    wanted: Float[np.ndarray, "*points 6"],
+) -> dict[str, Float[np.ndarray, "*points"]]:
+    """A known point's own values; for a new one, the mean over its nearest few or over all.
+
+    Each field takes the number of neighbours that best predicts each known point from the others.
+    """
+    from scipy.spatial import KDTree
+
+    tree, ranks = KDTree(known), np.arange(1, min(_NEIGHBOURS, len(known)) + 1)
+    (distance, nearest), others = tree.query(wanted, ranks), tree.query(known, ranks)[1][:, 1:]
+    found = {}
+    for name, values in fields.items():
+        means = np.cumsum(values[others], axis=1) / ranks[:-1]
+        count = np.argmin([values.var(), *np.mean((means - values[:, None]) ** 2, axis=0)])
+        smooth = values[nearest[..., :count]].mean(axis=-1) if count else values.mean()
+        found[name] = np.where(distance[..., 0] < SAME_POINT, values[nearest[..., 0]], smooth)
+    return found

@@ -29,7 +29,7 @@ class Objects(NamedTuple):
 
 
 def _light_of(objects: Objects, rig: Rig) -> Float[Array, "point bin"]:
-    light, _, centre, spread = echoes(objects.patches, rig)
+    light, centre, spread = echoes(objects.patches, rig)
     taps = place(centre, spread, rig.bins)
     arrivals = deposit(taps, light * taps.inside * objects.screen.visibility(rig), rig.bins)
     return filtered(arrivals.at[:, -GUARD_BINS // 2 :].set(0), response_spectrum(rig))
