@@ -14,8 +14,7 @@ OUTLINE = 1.2  # The weight of the square of its cover's slope.
 TINT = 2.0  # A solid's square voxel is free, but would cost so many times that if it were black.
 ALBEDO = 15.0  # The first weight of the albedo's total variation.
 ALBEDO_EVIDENCE = 3.5  # Later that prior costs so many nats for each number that the data fix.
-FLATTEST = 0.02  # The voxels' own ripple shows as about this curvature on a plane.
-ALBEDO_KNEE = 0.05  # A camera's picture would show no smaller change of the albedo.
+FLATTEST = 0.02  # The voxels' own ripple gives a plane this curvature, or its albedo this slope.
 
 # The likelihood.
 LEAST_PHOTONS = 0.02  # This is added to every bin and to its mean, so that neither is ever 0.
@@ -25,12 +24,10 @@ FINEST_BLUR = 0.7  # In bins. It hides the ripple that a list of points leaves i
 CONJUGATE_STEPS = 18  # So many conjugate gradients solve it,
 MOMENTUM = 0.9  # beginning at this share of the last step.
 SOFTER = 0.6  # The squares that stand in for the prior's norms overstate their curvature.
-DAMPING = 0.005  # Marquardt's share of the diagonal,
-FLOOR = 0.2  # and Levenberg's nats, which hold a vertex that no photon shows.
+FLOOR = 0.2  # Levenberg's nats for a square voxel, which hold a vertex that no photon shows.
 
 # Going on, and choosing between rivals.
 PROGRESS = 0.4  # A fine round must lower the score by this share of its chance variation.
-SETTLED = 0.001  # The last stage ends once a step gains under this share of the prior.
 DOUBT = 0.4  # The bolder rival must win by this share of the misfit that it leaves beyond noise.
 QUADS_PER_NUMBER = 30.0  # A mesh is made finer only up to so many for each number that is fixed.
 
@@ -40,14 +37,10 @@ PLATE_THICKNESS = 3.0
 THINNEST = 1.5  # A thinner part would fall between the voxels.
 FACE = 0.3  # A plate's quad that faces the wall by a smaller cosine is its rim, and is dark.
 HEMMED = 0.25  # A plate's mesh is kept near any quad with so much cover.
-SEED_DEVIATIONS = 5.0  # Noise alone does not back-project to this many standard deviations.
-SEED_RADIUS = 2.5  # Seeds on one object then touch, and grow into one.
 SEED_TINT = -1.0  # What the linear method missed is probably darker, by this much in the logarithm.
 
 # The result.
-FAINTEST = 0.015  # A surface with less of the usual albedo is not reported,
-SPECK = 8.0  # nor a piece that shows fewer square voxels to the wall.
+SPECK = 8.0  # A piece that shows fewer square voxels to the wall is not reported.
 CREASE = 0.2  # Normals that differ by more radians are not blended.
-REACH = 4.0  # A face that neither photons nor neighbours hold is unsure by so many voxels.
 UNRESOLVED = 0.5  # A surface that turns by a radian within a voxel is unsure by this share of it.
 UNRESOLVED_DELAY = 0.04  # The shape's errors pass for delays of this share of a voxel.

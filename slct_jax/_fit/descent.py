@@ -1,4 +1,4 @@
-"""One step of Levenberg and Marquardt's method, which is taken only if it lowers the energy."""
+"""One step of Levenberg's method, which is taken only if it lowers the energy."""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ class Step(NamedTuple):
         balance: as the evidence now sets it.
         damping: for the next step.
         energy: after the step.
-        settled: whether it gained next to nothing.
+        gain: by which it lowered the energy.
         fixed: as from `fixed_numbers`, if the evidence was tested.
     """
 
@@ -39,7 +39,7 @@ class Step(NamedTuple):
     balance: Balance
     damping: Scalar
     energy: Scalar
-    settled: Bool[Array, ""]
+    gain: Scalar
     fixed: Float[Array, " 3"]
 
 
@@ -76,7 +76,7 @@ def descended(
     floor = Unknowns.even(
         firm, 4 * constants.FLOOR, constants.FLOOR, {k: v**-2 for k, v in longest.items()}
     )
-    held = jax.tree.map(lambda a, b: damping * (constants.DAMPING * a + b), known, floor)
+    held = jax.tree.map(lambda value: damping * value, floor)
     stiffness = Stiffness.of(energy.chart.mesh, unknowns.skin, strengths, own.is_plate)
     equations = Equations(energy, model, stiffness, free, held)
 
@@ -108,7 +108,7 @@ def descended(
         balance=own._replace(strengths=strengths, spreads=spreads),
         damping=jnp.where(tries == 1, jnp.maximum(damping / 1.5, 0.3), damping * 3),
         energy=jnp.fmin(before, after),
-        settled=~(before - after > constants.SETTLED * prior),
+        gain=jnp.fmax(before - after, 0),
         fixed=fixed,
     )
 

@@ -45,15 +45,15 @@ def deviations(energy: Energy, unknowns: Unknowns) -> Deviations:
     """For the outline as it was fitted. Neighbouring vertices pool their draws."""
     mesh, (strengths, spreads, _, is_plate) = energy.chart.mesh, energy.balance
     free = instrument.free_terms(energy.task.stated, unknowns.terms, stage(len(STAGES)))
-    stiffness, wide = Stiffness.of(mesh, unknowns.skin, strengths, is_plate), constants.REACH**-2
-    damping = Unknowns.even(wide, 1.0, 1.0, dict.fromkeys(spreads, 0.0))
+    stiffness = Stiffness.of(mesh, unknowns.skin, strengths, is_plate)
+    damping = Unknowns.even(constants.FLOOR, 1.0, 1.0, dict.fromkeys(spreads, 0.0))
     equations = Equations(energy, linear_model(energy, unknowns, free), stiffness, free, damping)
 
     def draw(key: Array) -> Unknowns:
         photons, surface, rest = jax.random.split(key, 3)
         signs = signs_like(rest, unknowns)
         skin = jax.tree.map(lambda v: constants.SOFTER**0.5 * v, stiffness.shaken(surface))
-        skin = skin._replace(offset=skin.offset + signs.skin.offset / constants.REACH)
+        skin = skin._replace(offset=skin.offset + signs.skin.offset * constants.FLOOR**0.5)
         prior = Unknowns(skin, {name: v / spreads[name] for name, v in signs.terms.items()})
         force = jax.tree.map(jnp.add, equations.photon_noise(photons, 0.0), prior)
         return equations.solved(force, 2 * constants.CONJUGATE_STEPS, (0.0, 0.0))

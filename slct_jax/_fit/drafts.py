@@ -126,16 +126,14 @@ def reframed(
     distance, tint, cover = voxels.resampled(
         jnp.stack([draft.distance, draft.tint, draft.cover]), old, frame
     )
-    squares = (np.arange(SIDE, dtype=np.float32) - frame.voxels(seeds)[..., None]) ** 2
-    x, y = squares[0] + jnp.where(sown, 0, SIDE**2)[:, None], squares[1]
-    z = (
-        np.arange(SIDE, dtype=np.float32) - frame.voxels(seeds)[2, :, None] - constants.SEED_RADIUS
-    ) ** 2
+    radius = constants.SOLID_THICKNESS / 2
+    middles = frame.voxels(seeds).at[2].add(radius)
+    x, y, z = (np.arange(SIDE, dtype=np.float32) - middles[..., None]) ** 2
+    x += jnp.where(sown, 0, SIDE**2)[:, None]
     nearest = jnp.min(x[:, :, None, None] + y[:, None, :, None] + z[:, None, None], axis=0)
-    tint = jnp.where(
-        nearest.ravel() < (constants.SEED_RADIUS + voxels.FAR) ** 2, constants.SEED_TINT, tint
-    )
-    distance = jnp.minimum(distance / factor, jnp.sqrt(nearest).ravel() - constants.SEED_RADIUS)
+    to_seed = jnp.sqrt(nearest).ravel() - radius
+    tint = jnp.where(to_seed < voxels.FAR, constants.SEED_TINT, tint)
+    distance = jnp.minimum(distance / factor, to_seed)
     return Draft(frame, distance, draft.level + 2 * jnp.log(factor), tint, cover, 0 * tint)
 
 

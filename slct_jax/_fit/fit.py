@@ -143,7 +143,8 @@ def _steps(
             fixed=jnp.where(testing, done.fixed, now.fixed),
         )
         later = (np.arange(len(energies)) >= STEPS * course.round + k) & is_last
-        return k + 1, now, done.settled, jnp.where(later, done.energy, energies)
+        settled = STEPS * done.gain <= constants.PROGRESS * now.chance
+        return k + 1, now, settled, jnp.where(later, done.energy, energies)
 
     first = jnp.int32(0), course.now, jnp.array(False), course.energies
     return jax.lax.while_loop(lambda c: (c[0] < STEPS) & ~(c[2] & is_last), one_step, first)[1:]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._fit import constants, instrument
+from slct_jax._fit import instrument
 from slct_jax._fit.energy import Chart
 from slct_jax._fit.scan import BINS, Scan
 from slct_jax._fit.task import Setting
@@ -14,6 +14,7 @@ from slct_jax._mesh.quads import centres, dot
 from slct_jax._model.planes import clearance
 from slct_jax._numerics.arrays import Real, largest
 from slct_jax._numerics.proximal import safe_divide
+from slct_jax._photons.noise import SIGNIFICANT
 
 SEEDS = 4  # The brightest go first, since the others may be their sidelobes.
 _CELLS = (32, 32, 64)  # The search's lattice.
@@ -42,7 +43,7 @@ def find_seeds(
     )
     apart = jnp.min(dot(way, way), axis=1, where=chart.mesh.live, initial=np.inf)
     score, index = jax.lax.top_k(score * (apart > (_APART * cell) ** 2), SEEDS)
-    return places[:, index], score > constants.SEED_DEVIATIONS
+    return places[:, index], score > SIGNIFICANT
 
 
 def back_projected(

@@ -116,7 +116,8 @@ def believed(
     """The lit quads, but for the faintest, the specks, and the ghosts.
 
     Light that has bounced between two objects seems to come from a third. So a piece that the
-    linear method did not show must return more of all the echo than such a ghost would.
+    linear method did not show must return more of all the echo than such a ghost would, and no
+    quad may be fainter than that light.
     """
     opaque = _cover(chart.mesh, skin)[0].max(axis=0) > OPAQUE
     corners, piece = chart.mesh.placed(skin.offset), chart.mesh.pieces(opaque)
@@ -126,7 +127,7 @@ def believed(
     rows = jnp.stack([jnp.maximum(-areas(corners)[2], 0) * skin.cover, known, photons])
     front, known, photons = jnp.zeros_like(rows).at[:, piece].add(rows * (lit & opaque))[:, piece]
     echo = jnp.sum(scan.counts - scan.background, where=scan.measured)
-    faintest = usual_log_albedo(chart, skin) + jnp.log(constants.FAINTEST)
+    faintest = usual_log_albedo(chart, skin) + np.log(GLOW).item()
     real = (front > constants.SPECK) & ((known > 0) | (photons > GLOW / 2 * echo))
     return lit & jnp.where(opaque, real & (skin.log_albedo > faintest), skin.log_light > faintest)
 

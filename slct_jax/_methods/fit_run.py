@@ -97,7 +97,7 @@ class Run:
 
     @property
     def best(self) -> Candidate:
-        """The candidate with the lower rank."""
+        """As in `Course`, but chosen on the host, which compiles nothing."""
         return min(self.course.now, self.course.rival, key=lambda each: float(each.rank))
 
     def free(self, ways: Float[np.ndarray, "6 3"]) -> None:

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from slct_jax._fit.constants import SEED_DEVIATIONS
 from slct_jax._fit.seeds import back_projected
 from slct_jax._lattice.constants import CLEARANCE
 from slct_jax._lattice.patches import NEW_COVER, Shape
 from slct_jax._model.planes import clearance
 from slct_jax._model.shadows import OPAQUE
+from slct_jax._photons.noise import SIGNIFICANT
 from slct_jax._video import constants
 from slct_jax._video.footage import Footage
 from slct_jax._video.misfit import Misfit
@@ -32,7 +32,7 @@ def find_seeds(frame: Footage, misfit: Misfit, shape: Shape) -> Shape:
     volume *= gap > (CLEARANCE + stride) * pitch
     score, depth = volume.max(axis=2), z[volume.argmax(axis=2)]
     least = jax.lax.top_k(score.ravel(), min(constants.MOST_SEEDS, score.size))[0][-1]
-    sown, none = score >= jnp.maximum(least, SEED_DEVIATIONS), 0 * depth
+    sown, none = score >= jnp.maximum(least, SIGNIFICANT), 0 * depth
 
     area = constants.FIRST_AREA * pixels.size * pixels.pitch.prod()
     light = residual.sum(axis=1, where=frame.scan.measured) / jnp.maximum(frame.scan.members, 1)
