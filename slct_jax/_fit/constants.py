@@ -14,7 +14,8 @@ OUTLINE = 1.2  # The weight of the square of its cover's slope.
 TINT = 2.0  # A solid's square voxel is free, but would cost so many times that if it were black.
 ALBEDO = 15.0  # The first weight of the albedo's total variation.
 ALBEDO_EVIDENCE = 3.5  # Later that prior costs so many nats for each number that the data fix.
-FLATTEST = 0.02  # The voxels' own ripple gives a plane this curvature, or its albedo this slope.
+FLATTEST = 0.02  # The voxels' own ripple shows as about this curvature on a plane.
+ALBEDO_KNEE = 0.05  # Gentler slopes of the albedo cost their square. Less blurs a measured chart.
 
 # The likelihood.
 LEAST_PHOTONS = 0.02  # This is added to every bin and to its mean, so that neither is ever 0.

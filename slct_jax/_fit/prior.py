@@ -87,7 +87,7 @@ class Roughness(NamedTuple):
         around, kind = mesh.around(area), np.r_[_KIND, 0, 1, 1]
         means = mesh.around(area[kind] * rows) / (around[kind] + 1e-9)
         variances = means[5:] - jnp.concatenate([dot(means, means)[None], means[3:5] ** 2])
-        knees = jnp.stack([knee, constants.FLATTEST])[:, None]
+        knees = jnp.stack([knee, constants.ALBEDO_KNEE])[:, None]
         return Roughness(corners, area, values, around, 4 * jnp.maximum(variances, 0), knees)
 
     @property
