@@ -13,9 +13,10 @@ test: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
-# Adds the slow tests: whole commands, real captures and long fits.
+# Adds the slow tests: whole commands, real captures and long fits. The flags with which
+# tests/conftest.py shortens compilation would make each fit take twice as long.
 test-all: test
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	XLA_FLAGS= $(BIN)/pytest -n 2 --dist loadfile -m slow
 
 # Writes site/index.html. Any warning, such as a broken link, fails it.
 docs: $(VENV)/.installed-docs
