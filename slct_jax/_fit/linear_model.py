@@ -79,7 +79,8 @@ def linear_model(energy: Energy, unknowns: Unknowns, free: dict[str, Bool[Array,
 
     weight, none = energy.counts.measured / mean, jax.tree.map(jnp.zeros_like, (terms, own, mean))
     flat, named = ravel_pytree({name: terms[name] for name in SHARED})
-    shared = jax.vmap(lambda way: along(none[0] | named(way), *none[1:]))(jnp.eye(len(flat)))
+    ways = jnp.eye(len(flat), dtype=flat.dtype)
+    shared = jax.vmap(lambda way: along(none[0] | named(way), *none[1:]))(ways)
     shared = (shared * jnp.sqrt(weight)).reshape(len(flat), -1)
     overlaps = matmul(shared, shared.T)
     diagonal = Unknowns(

@@ -31,7 +31,8 @@ from slct_jax._mesh.quads import Corners, Mesh, areas, dot, size
 from slct_jax._numerics.arrays import Real, Scalar
 from slct_jax._numerics.pytrees import pytree
 
-_KIND = np.array([0, 0, 0, 1, 1])  # Which of a quad's two areas each of its five values counts on.
+# Which of a quad's two areas each of its five values counts on.
+_KIND = np.array([0, 0, 0, 1, 1], np.int32)
 _TWIST = np.array([1, -1, 1, -1], np.float32)[:, None]
 
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 STEPS = 3  # A round is so many steps, and then one test of the evidence.
@@ -71,4 +72,6 @@ ROOM_STAGES = (2, 4)  # Before these, a room is fitted again around the objects.
 def stage(number: Int[Array, ""] | int) -> Stage:
     """That row, or beyond the table its last."""
     number = jnp.minimum(number, len(STAGES) - 1)
-    return Stage(*(jnp.array(column)[number] for column in zip(*STAGES, strict=True)))
+    columns = Stage(*(jnp.array(column, np.int32) for column in zip(*STAGES, strict=True)))
+    columns = columns._replace(blur=jnp.float32([row.blur for row in STAGES]))
+    return Stage(*(column[number] for column in columns))

@@ -291,7 +291,7 @@ def columns(
 
         return sight._replace(lit=sight.lit * given[1]).deposited(echo, (patches, moved))
 
-    return jax.lax.map(column, (jnp.eye(len(values)), needed))
+    return jax.lax.map(column, (jnp.eye(len(values), dtype=values.dtype), needed))
 
 
 def _sum(parts: Iterable[_Pairs]) -> _Pairs:

@@ -37,10 +37,8 @@ def solid_behind(
 ) -> Distance:
     """The solid that reaches so many voxels back from a depth map, which may hold NaN."""
     across, up, z = frame.axes()
-    padded, total = (
-        jnp.pad(jnp.stack([depth, thickness]), [(0, 0), (1, 1), (1, 1)], constant_values=np.nan),
-        jnp.zeros(()),
-    )
+    maps, total = jnp.stack([depth, thickness]), jnp.float32(0)
+    padded = jnp.pad(maps, [(0, 0), (1, 1), (1, 1)], constant_values=np.nan)
     i, j = (
         jnp.clip((own - axis[0]) / (axis[1] - axis[0]) + 1, 0, len(axis) + 0.999)
         for own, axis in ((across[:, None], x), (up, y))

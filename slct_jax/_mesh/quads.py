@@ -57,7 +57,8 @@ class Mesh(NamedTuple):
 
     def mean_around(self, values: Float[Array, " quad"]) -> Float[Array, " vertex"]:
         """Their mean, which is 0 in the padding."""
-        return safe_divide(self.around(values * self.live), self.around(1.0 * self.live))
+        live = self.live.astype(values.dtype)
+        return safe_divide(self.around(values * live), self.around(live))
 
     def placed(self, offset: Float[Array, " vertex"]) -> Corners:
         """The quads' corners, once each vertex has slid so far outwards."""
