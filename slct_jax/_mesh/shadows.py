@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from slct_jax._mesh.quads import cross, dot, unit
+from slct_jax._mesh.quads import dot, unit
 from slct_jax._numerics.loops import unfused
 
 _CELLS = 80  # A side of the buffer.
@@ -28,8 +28,9 @@ def visibility(
 
     def seen_from(point: Float[Array, " 3"]) -> Float[Array, " quad"]:
         ahead = unit(middle - point)
-        across = unit(cross(np.array([0, 1, 0], np.float32), ahead))
-        axes = across, cross(ahead, across), ahead
+        # x and y, turned the shortest way with z, so that neither is favoured.
+        halfway = unit(ahead.at[2].add(jnp.copysign(1, ahead[2])))
+        axes = *(np.eye(2, 3, dtype=np.float32) - 2 * halfway[:2, None] * halfway), ahead
 
         def projected(places: Array) -> tuple[Array, Array]:
             x, y, z = (dot(places - point[:, None], axis) for axis in axes)
