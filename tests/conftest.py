@@ -30,6 +30,17 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs(request):
+    """Linux allows a process 65,530 memory maps, and each compiled fit takes about 8,000."""
+    import jax
+
+    maps = Path("/proc/self/maps")
+    if "slow" in request.keywords and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("SLCT_DATA", ""), "native")
