@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import distance_transform_edt, gaussian_filter, zoom
+from scipy.ndimage import distance_transform_edt, gaussian_filter, label, mean, zoom
 
 import slct_jax
 from experiments._report import save, scores
@@ -10,6 +10,7 @@ from experiments._setup import Setup, run
 
 _TURNS = (-35, 0, 35)  # Degrees about the vertical.
 _FINER = 8  # Dots a pixel's side.
+_DARK = 0.25  # Shading hides the albedo, so a piece this much darker than the brightest is omitted.
 _LIGHT = np.array([-0.45, 0.5, -0.74])
 
 
@@ -20,7 +21,9 @@ def main(setup: Setup) -> None:
     result = slct_jax.refine(capture, start)
     surface = result.surface
     assert surface is not None
-    found = np.asarray(surface.cover)[0] > 0.5
+    pieces, count = label(np.asarray(surface.cover)[0] > 0.5)
+    albedos = mean(np.asarray(surface.albedo)[0], pieces, 1 + np.arange(count))
+    found = np.append(False, albedos > _DARK * albedos.max())[pieces]
     nearest = tuple(distance_transform_edt(~found, return_distances=False, return_indices=True))
     maps = [
         *np.meshgrid(surface.x, surface.y, indexing="ij"),
