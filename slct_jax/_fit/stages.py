@@ -72,6 +72,6 @@ ROOM_STAGES = (2, 4)  # Before these, a room is fitted again around the objects.
 def stage(number: Int[Array, ""] | int) -> Stage:
     """That row, or beyond the table its last."""
     number = jnp.minimum(number, len(STAGES) - 1)
-    columns = Stage(*(jnp.array(column, np.int32) for column in zip(*STAGES, strict=True)))
-    columns = columns._replace(blur=jnp.float32([row.blur for row in STAGES]))
-    return Stage(*(column[number] for column in columns))
+    columns = (np.array(column) for column in zip(*STAGES, strict=True))
+    narrow = {"f": np.float32, "i": np.int32}
+    return Stage(*(jnp.array(column, narrow[column.dtype.kind])[number] for column in columns))
