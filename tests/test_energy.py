@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from graphs import in_both_forms, steps_in_a_row
 from physics import relative_error
 
 import slct_jax
@@ -92,6 +93,21 @@ def test_each_derivative_is_autodiffs_in_size_and_has_its_transpose(name, task, 
     assert relative_error(found, wanted) < 2e-3
     size = np.linalg.norm(found)
     assert np.vdot(found, probe) / size == pytest.approx(dot(pulled, change) / size, abs=2e-3)
+
+
+def test_an_accelerator_gets_the_same_model_with_no_loop(task, state):
+    chart, balance, unknowns = state
+
+    def pulled(task, chart, unknowns):
+        free = dict.fromkeys(unknowns.terms, jnp.array(True))
+        model = linear_model(Energy.of(task, chart, balance), unknowns, free)
+        return model.mean, model.adjoint(model.forward(unknowns) / model.mean), model.diagonal.skin
+
+    assert steps_in_a_row("gpu", pulled, task, chart, unknowns) == 0
+    for found, wanted in zip(
+        *map(jax.tree.leaves, in_both_forms(pulled, task, chart, unknowns)), strict=True
+    ):
+        assert relative_error(found, wanted) < 2e-3
 
 
 def test_the_curvature_for_a_dark_points_own_delay_counts_the_points_that_it_moves(task):

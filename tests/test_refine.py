@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import trimesh
+from graphs import traced_for
 from physics import correlation, relative_error
 from scipy.ndimage import label
 from scipy.optimize import lsq_linear
@@ -64,9 +65,9 @@ def test_a_circulant_matrix_convolves():
 @pytest.mark.slow
 def test_the_fit_lowers_for_gpu_and_tpu_with_no_callback(small):
     problem = slct_jax.prepare(small[0], refine=True, autofocus=False)
-    text = jax.export.export(jax.jit(slct_jax.solve), platforms=("cpu", "cuda", "tpu"))(
-        problem
-    ).mlir_module()
+    with traced_for("gpu"):
+        exported = jax.export.export(jax.jit(slct_jax.solve), platforms=("cpu", "cuda", "tpu"))
+        text = exported(problem).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo.(send|outfeed)|f64>", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)

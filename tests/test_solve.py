@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from graphs import traced_for
 from physics import relative_error
 
 import slct_jax
@@ -109,9 +110,9 @@ def test_lowers_for_gpu_and_tpu_in_full_float32_with_no_callback(operator, small
     problem = slct_jax.prepare(capture, method, depth=(0.45, 0.55))
     assert type(problem.operator).__name__ == operator
     params = slct_jax.PaperParams() if operator == "LightCone" else Params()
-    text = jax.export.export(jax.jit(slct_jax.solve), platforms=("cuda", "tpu"))(
-        problem, params
-    ).mlir_module()
+    with traced_for("gpu"):
+        exported = jax.export.export(jax.jit(slct_jax.solve), platforms=("cuda", "tpu"))
+        text = exported(problem, params).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback|stablehlo.(send|outfeed)", text)
     assert "f64>" not in text

@@ -13,6 +13,7 @@ from slct_jax._fit.transport import Arrivals, Optics
 from slct_jax._mesh.voxels import Frame
 from slct_jax._model.reflection import USUAL_ROUGHNESS
 from slct_jax._numerics.arrays import Real, matmul
+from slct_jax._numerics.fourier import signal_of, spectrum_of
 from slct_jax._numerics.pytrees import pytree
 
 Terms: TypeAlias = dict[str, Float[Array, "..."]]  # All are 0 for the rig as it was stated.
@@ -205,12 +206,12 @@ class Response(NamedTuple):
 def response_of(stated: Stated, terms: Terms) -> Response:
     """Time zero is the response's peak, or a shoulder would pass for a delay."""
     shares = matmul(_USUAL_TAIL * jnp.exp(terms["tail"] + terms["tail_level"]), stated.tails)
-    tail = jnp.fft.rfft(shares.at[0].add(1) / (1 + shares.sum()), PADDED)
+    tail = spectrum_of(shares.at[0].add(1) / (1 + shares.sum()), PADDED)
     variance = (stated.jitter * jnp.exp(terms["jitter"])) ** 2
-    sharpened = jnp.fft.irfft(tail * jnp.exp(-(variance + 0.25) * _ANGLE**2 / 2)) ** 4
+    sharpened = signal_of(tail * jnp.exp(-(variance + 0.25) * _ANGLE**2 / 2), PADDED) ** 4
     peak = jnp.sum(np.float32(np.fft.fftfreq(PADDED) * PADDED) * sharpened) / sharpened.sum()
     share = jnp.sum(shares, where=np.arange(TAIL_BINS) ** 2 > 4 * variance) / (1 + shares.sum())
-    tail *= jnp.fft.rfft(stated.response, PADDED)
+    tail *= spectrum_of(stated.response, PADDED)
     return Response(variance, tail, peak * ~stated.timed, share)
 
 
@@ -221,7 +222,7 @@ def spot_of(terms: Terms) -> Real:
 
 def smoothed(values: Arrivals, blur: Real) -> Arrivals:
     """By a kernel that is nowhere negative, with this deviation in bins."""
-    return jnp.fft.irfft(jnp.fft.rfft(values, PADDED) * _smoothing(blur))[:, :BINS]
+    return signal_of(spectrum_of(values, PADDED) * _smoothing(blur), BINS)
 
 
 def passed(blur: Real) -> Real:
@@ -239,8 +240,8 @@ def detected(
     phase = (peak - own["delay"] / scan.step) * _ANGLE
     spectrum = jnp.exp(-variance * _ANGLE**2 / 2) * jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
     stray, room = (jnp.exp(matmul(own[name], HATS)) for name in ("background", "room"))
-    light = jnp.fft.rfft(arrivals + scan.room * room, PADDED) * spectrum
-    light = jnp.fft.irfft(light * (tail * _smoothing(blur)))[:, :BINS]
+    light = spectrum_of(arrivals + scan.room * room, PADDED) * spectrum
+    light = signal_of(light * (tail * _smoothing(blur)), BINS)
     return light * scan.members[:, None] * jnp.exp(own["gain"]), scan.background * stray
 
 

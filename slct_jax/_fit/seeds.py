@@ -13,6 +13,7 @@ from slct_jax._fit.transport import Arrivals
 from slct_jax._mesh.quads import centres, dot
 from slct_jax._model.planes import clearance
 from slct_jax._numerics.arrays import Real, largest
+from slct_jax._numerics.loops import summed
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._photons.noise import SIGNIFICANT
 
@@ -61,15 +62,14 @@ def back_projected(
     fine, coarse = (instrument.smoothed(residual, k * cell / scan.step) for k in (0.7, 2))
     echo = (fine - coarse) * scan.measured  # Its ends are 0, and stand for all beyond the window.
 
-    def add(point: Array, total: Float[Array, "x y z"]) -> Float[Array, "x y z"]:
-        out, back = (
-            [x[:, None, None] - end[0], y[:, None] - end[1], z - end[2]]
-            for end in (scan.laser[point], scan.sensor[point])
-        )
-        time = (jnp.sqrt(dot(out, out)) + jnp.sqrt(dot(back, back)) - scan.first[point]) / scan.step
+    def seen(point: tuple[Array, ...]) -> Float[Array, "x y z"]:
+        *ends, first, own = point
+        out, back = ([x[:, None, None] - end[0], y[:, None] - end[1], z - end[2]] for end in ends)
+        time = (jnp.sqrt(dot(out, out)) + jnp.sqrt(dot(back, back)) - first) / scan.step
         index = jnp.clip(time + 0.5, 0, BINS - 1).astype(np.int32).astype(np.uint32)
-        return total + echo[point].at[index].get(mode="promise_in_bounds")
+        return own.at[index].get(mode="promise_in_bounds")
 
-    volume = jax.lax.fori_loop(0, len(echo), add, jnp.zeros((len(x), len(y), len(z)), echo.dtype))
+    dark = jnp.zeros((len(x), len(y), len(z)), echo.dtype)
+    volume = summed(seen, (scan.laser, scan.sensor, scan.first, echo), dark)
     variance = jnp.sum(safe_divide(jnp.sum(echo**2, axis=1), 1.0 * scan.measured.sum(axis=1)))
     return safe_divide(volume, jnp.sqrt(variance))

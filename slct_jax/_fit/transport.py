@@ -1,11 +1,13 @@
 """The one loop over patches: the light that arrives in each bin, and its derivative.
 
 Each echo depends on one patch alone, so one forward-mode pass gives a slope of them all. Those are
-kept. A product with the Jacobian is then two scatters, and one with its transpose two gathers. The
-pairs of points and patches go in tiles, and the tiles that hold only padding are skipped.
+kept. A product with the Jacobian is then two scatters, and one with its transpose two gathers. On a
+CPU the pairs of points and patches go in tiles, and the tiles that hold only padding are skipped.
+An accelerator takes them all as one tile.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -16,8 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._fit.scan import BINS, Scan
 from slct_jax._model.reflection import Leg, Reflectance, returned
-from slct_jax._numerics.arrays import Real, matmul
-from slct_jax._numerics.loops import for_all, unfused
+from slct_jax._numerics.arrays import Real, added, column_sums, matmul
+from slct_jax._numerics.device import on_accelerator
+from slct_jax._numerics.loops import for_all, mapped, unfused
 from slct_jax._numerics.pytrees import pytree
 
 Arrivals: TypeAlias = Float[Array, "point bin"]
@@ -26,7 +29,7 @@ _Tree = TypeVar("_Tree")
 _Term = TypeVar("_Term")
 
 LIT = 5120  # So many of a mesh's quads can return light.
-POINTS, PATCHES = 64, 256  # A tile. Its arrays stay in the processor's cache.
+POINTS, PATCHES = 64, 256  # A tile on a CPU. Its arrays stay in the processor's cache.
 
 
 @pytree
@@ -124,7 +127,10 @@ class Sight(NamedTuple):
         total: _Tree,
     ) -> _Tree:
         """The total after add(total, tile, term(tile)) for each tile that holds a pair."""
-        count = self._groups * for_all(-(-self.lit // PATCHES))
+        if on_accelerator():
+            whole = self.tile(np.int32(0), own)
+            return add(total, whole, term(whole))
+        count = self._groups * for_all(-(-self.lit // self.tile_shape[1]))
 
         def step(number: Array, total: _Tree) -> _Tree:
             tile = self.tile(number, own)
@@ -132,20 +138,29 @@ class Sight(NamedTuple):
 
         return jax.lax.fori_loop(0 * count, count, step, total)
 
-    def tile(self, number: Array, own: Any) -> Tile:
+    @property
+    def tile_shape(self) -> tuple[int, ...]:
+        """Its points and its patches."""
+        return self.visible.shape if on_accelerator() else (POINTS, PATCHES)
+
+    def tile(self, number: Any, own: Any) -> Tile:
         """They go through the points first."""
-        scan, (block, group) = self.scan, jnp.divmod(number, self._groups)
+        scan, (block, group), (points, patches) = self.scan, self._place(number), self.tile_shape
         part = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
         every = np.arange(len(scan.first), dtype=np.int32)[:, None] * BINS
-        rows, laser, sensor, first = (part(a, group * POINTS, POINTS) for a in (every, *scan[:3]))
-        patches = jax.tree.map(lambda a: part(a, block * PATCHES, PATCHES, a.ndim - 1), own)
-        corner = group * POINTS, block * PATCHES
-        visible = jax.lax.dynamic_slice(self.visible, corner, (POINTS, PATCHES))
-        return Tile(number, rows, laser, sensor, first, scan.step, visible, patches)
+        rows, laser, sensor, first = (part(a, group * points, points) for a in (every, *scan[:3]))
+        own = jax.tree.map(lambda a: part(a, block * patches, patches, a.ndim - 1), own)
+        corner = group * points, block * patches
+        visible = jax.lax.dynamic_slice(self.visible, corner, self.tile_shape)
+        return Tile(number, rows, laser, sensor, first, scan.step, visible, own)
+
+    def _place(self, number: Any) -> tuple[Any, Any]:
+        """A tile's block of patches, and its group of points."""
+        return (0, 0) if on_accelerator() else jnp.divmod(number, self._groups)
 
     @property
     def _groups(self) -> Int[Array, ""]:
-        return for_all(-(-jnp.sum(self.scan.members > 0, dtype=np.int32) // POINTS))
+        return for_all(-(-jnp.sum(self.scan.members > 0, dtype=np.int32) // self.tile_shape[0]))
 
     def arrivals(self, patches: Facets, optics: Optics) -> Arrivals:
         """The photons that reach the detector."""
@@ -166,7 +181,7 @@ class Sight(NamedTuple):
 
         def add(total: Array, _: Tile, parts: list[tuple[Array, _Pairs]]) -> Array:
             for index, part in parts:
-                total = total.at[index].add(part, mode="promise_in_bounds")
+                total = added(total, index, part)
             return total
 
         dark = jnp.zeros(self.scan.counts.size, self.scan.counts.dtype)
@@ -182,12 +197,12 @@ class Sight(NamedTuple):
             return [flat.at[k].get(mode="promise_in_bounds") for k in tile.flat(tile.row(early))]
 
         def add(total: Array, tile: Tile, both: list[_Pairs]) -> Array:
-            # As a product, a sum needs no copy of its operands on a CPU.
-            sums = [matmul(jnp.ones(POINTS, flat.dtype), each) for each in pulls(tile, *both)]
-            return total.at[:, tile.number // self._groups].add(jnp.stack(sums))
+            sums = jnp.stack([column_sums(each) for each in pulls(tile, *both)])
+            return total.at[:, self._place(tile.number)[0]].add(sums)
 
         rows = len(jax.eval_shape(lambda tile: pulls(tile, *taken(tile)), self.tile(self.lit, ())))
-        none = jnp.zeros((rows, self.visible.shape[1] // PATCHES, PATCHES), flat.dtype)
+        none = jnp.zeros((rows, self.visible.shape[1]), flat.dtype)
+        none = none.reshape(rows, -1, self.tile_shape[1])
         return self.over_tiles(add, taken, (), none).reshape(rows, -1)
 
 
@@ -260,7 +275,7 @@ def linearised(sight: Sight, patches: Facets, optics: Optics, ways: list[Facets]
     def kept(tables: Any, tile: Tile, rows: Any) -> Any:
         return jax.tree.map(lambda table, row: table.at[tile.number].set(row), tables, rows)
 
-    most = len(sight.scan.counts) // POINTS * sight.visible.shape[1] // PATCHES
+    most = sight.visible.size // math.prod(sight.tile_shape)
     shapes = jax.eval_shape(slopes, sight.tile(sight.lit, own := [patches, *ways]))
     tables = jax.tree.map(lambda row: jax.lax.empty((most, *row.shape), row.dtype), shapes)
     return Jacobian(sight, *sight.over_tiles(kept, slopes, own, tables))
@@ -291,7 +306,8 @@ def columns(
 
         return sight._replace(lit=sight.lit * given[1]).deposited(echo, (patches, moved))
 
-    return jax.lax.map(column, (jnp.eye(len(values), dtype=values.dtype), needed))
+    ways = jnp.diag(needed.astype(values.dtype))
+    return mapped(column, (ways, needed), sight.visible.size)
 
 
 def _sum(parts: Iterable[_Pairs]) -> _Pairs:

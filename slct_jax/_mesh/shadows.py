@@ -1,12 +1,11 @@
 """How much of each quad a viewpoint sees, by a depth buffer over the directions from there."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from slct_jax._mesh.quads import dot, unit
-from slct_jax._numerics.loops import unfused
+from slct_jax._numerics.loops import mapped, unfused
 
 _CELLS = 80  # A side of the buffer.
 _CELL = 1.25  # In voxels. Quads lie up to about this far apart, and must leave no cell empty.
@@ -62,4 +61,4 @@ def visibility(
         )
         return (1 - u) * (a + v * (b - a)) + u * (c + v * (d - c))
 
-    return jax.lax.map(seen_from, viewpoints) * live
+    return mapped(seen_from, viewpoints, len(live)) * live

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from slct_jax._mesh.quads import Mesh, Vectors, areas, centres, dot, unit
 from slct_jax._numerics.arrays import Real, matmul
+from slct_jax._numerics.device import on_accelerator
 from slct_jax._numerics.loops import unfused
 from slct_jax._numerics.pytrees import pytree
 
@@ -151,7 +152,8 @@ def _listed(
     rows, place = chosen.reshape(-1, width), np.arange(length, dtype=np.int32)
     counts = rows.sum(axis=1, dtype=np.int32)
     ends = jnp.cumsum(counts)
-    row = jnp.minimum(jnp.searchsorted(ends, place, side="right"), len(rows) - 1)
+    method = "scan_unrolled" if on_accelerator() else "scan"
+    row = jnp.minimum(jnp.searchsorted(ends, place, side="right", method=method), len(rows) - 1)
     so_far = matmul(rows[row].astype(np.float32), np.triu(np.ones((width, width), np.float32)))
     column = jnp.sum(so_far <= (place - (ends - counts)[row])[:, None], axis=1, dtype=np.int32)
     return jnp.where(place < ends[-1], row * width + column, 0), ends[-1]

@@ -12,6 +12,7 @@ from slct_jax._base.options import About
 from slct_jax._capture.geometry import fixed_spot, scanned_points
 from slct_jax._methods.method import Job, Method, Takes
 from slct_jax._numerics.arrays import matmul, on_device
+from slct_jax._numerics.loops import mapped
 from slct_jax._problems.light_cone import ConeScan, light_cone_scan
 from slct_jax._results.result import Result
 from slct_jax._transport.chirp import phasor
@@ -89,7 +90,7 @@ def _propagate(
         lit = jnp.exp(wavenumber * jnp.sqrt(spot_squared + z**2)[None])
         return jnp.abs((arrived[:, :rows, :columns] * lit).sum(axis=0))
 
-    return jnp.moveaxis(jax.lax.map(plane, depths), 0, -1)
+    return jnp.moveaxis(mapped(plane, depths, 2 * field.size), 0, -1)
 
 
 def _run(job: Job) -> Result:

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 
 from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._model.rig import Rig
-from slct_jax._model.shadows import Screen
+from slct_jax._model.shadows import SIDE, Screen
+from slct_jax._numerics.loops import mapped
 
 Planes: TypeAlias = Float[Array, "plane 4"]  # A unit normal n into the room, and d in n.p + d = 0.
 
@@ -66,8 +67,8 @@ def plane_arrivals(
         return [binned(v) for v in (own, beyond, (jnp.cumsum(earlier) - earlier / 2) / paths**3)]
 
     laser = jnp.broadcast_to(rig.laser, rig.sensor.shape)
-    points, batch = (laser, rig.sensor, rig.delay), min(_AT_ONCE, len(laser))
-    return list(jax.lax.map(lambda point: histogram(*point), points, batch_size=batch))
+    points, values = (laser, rig.sensor, rig.delay), max(rig.bins, SIDE**2)
+    return list(mapped(lambda point: histogram(*point), points, values, _AT_ONCE))
 
 
 def room_arrivals(

@@ -15,9 +15,10 @@ from slct_jax._model.rig import Rig, point_values
 from slct_jax._model.shadows import Screen
 from slct_jax._model.surface import Surface, as_patches
 from slct_jax._numerics.arrays import Real, filtered, round_up
+from slct_jax._numerics.loops import mapped
 
 _PARTS = 8  # An echo is spread over its width as this many points, which leaves no ripple.
-_PAIRS_AT_ONCE = 2**18  # So many echoes are computed together, which bounds the memory.
+_PAIRS_AT_ONCE = 2**18  # A CPU computes so many echoes together, which bounds the memory.
 _MARGIN = 256  # The jitter may blur echoes into the histograms from so many bins outside them.
 _SHORTEST_TAIL = 1e-6  # In bins. It keeps a tail of no length finite.
 _LEAST_BLUR = 0.1  # However small the jitter, its variance is this times its deviation, in bins.
@@ -75,8 +76,9 @@ def render(surface: Surface, rig: Rig) -> Float[Array, "*points bin"]:
             arrivals += room_arrivals(planes, albedo, glow, short, screen)
         return detected(jnp.pad(arrivals, [(0, 0), (0, bins)]), own)[0]
 
-    batch = max(_PAIRS_AT_ONCE // _PARTS // len(cover), 1)
-    mean = jax.lax.map(histogram, point_values(rig), batch_size=batch)[:, lead : lead + rig.bins]
+    values = _PARTS * len(cover)
+    mean = mapped(histogram, point_values(rig), values, max(_PAIRS_AT_ONCE // values, 1))
+    mean = mean[:, lead : lead + rig.bins]
     # The FFT's rounding leaves values just under 0, which no Poisson draw would accept.
     mean -= jax.lax.stop_gradient(jnp.minimum(mean, 0))
     return mean.reshape(*jnp.broadcast_shapes(rig.laser.shape, rig.sensor.shape)[:-1], -1)

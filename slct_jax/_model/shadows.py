@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from slct_jax._model.rig import Rig
 from slct_jax._model.surface import Patches
-from slct_jax._numerics.loops import unfused
+from slct_jax._numerics.loops import mapped, unfused
 from slct_jax._numerics.pytrees import pytree
 
 OPAQUE = 0.5  # A patch that covers more of its pixel than this is surface, and casts a shadow.
@@ -69,7 +69,8 @@ class Screen(NamedTuple):
 
     def visibility(self, rig: Rig) -> Bool[Array, "point patch"]:
         """Whether both legs to each patch are free."""
-        seen = jax.lax.map(self.seen_from, jax.lax.stop_gradient(rig.sensor))
+        values = max(len(self.opaque), SIDE**2)
+        seen = mapped(self.seen_from, jax.lax.stop_gradient(rig.sensor), values)
         if rig.laser is rig.sensor:
             return seen
-        return seen & jax.lax.map(self.seen_from, jax.lax.stop_gradient(rig.laser))
+        return seen & mapped(self.seen_from, jax.lax.stop_gradient(rig.laser), values)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from slct_jax._base.errors import InputError
+from slct_jax._numerics.device import on_accelerator
 
 Volume: TypeAlias = Float[Array, "z x y"]
 Transient: TypeAlias = Float[Array, "time point"]
@@ -23,6 +24,23 @@ def matmul(
 ) -> Array:
     """A product in full float32. GPUs and TPUs default to less, which scrambles phases."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def column_sums(values: Float[Array, "row column"]) -> Float[Array, " column"]:
+    """As a product, a sum needs no copy of its operand on a CPU."""
+    if on_accelerator():
+        return values.sum(axis=0)
+    return matmul(jnp.ones(len(values), values.dtype), values)
+
+
+def added(total: Float[Array, " bin"], index: Int[Array, "*part"], parts: Array) -> Array:
+    """The total with each part added at its index. It cannot be differentiated where a part is 0.
+
+    An accelerator's threads queue for a bin, so those with nothing to add are sent away.
+    """
+    if on_accelerator():
+        return total.at[jnp.where(parts == 0, len(total), index)].add(parts, mode="drop")
+    return total.at[index].add(parts, mode="promise_in_bounds")
 
 
 def weighted_sum(values: Float[Array, "row few n"], weights: Float[Array, "few n"]) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from slct_jax._numerics.arrays import Scalar
+from slct_jax._numerics.device import on_accelerator
 from slct_jax._numerics.loops import chosen
 from slct_jax._numerics.proximal import safe_divide
 
@@ -69,7 +70,8 @@ def inverses(matrices: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
         row = both[k] / both[k, k]
         return (both - both[:, k, None] * row).at[k].set(row)
 
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, unit], 1))[:, size:]
+    both = jnp.concatenate([matrices, unit], 1)
+    return jax.lax.fori_loop(0, size, eliminate, both, unroll=on_accelerator())[:, size:]
 
 
 def _inwards(value: Array, way: Array, low: Array, high: Array) -> Array:

@@ -1,35 +1,47 @@
-"""Loops whose length is known only when they run, so that unused padding costs nothing."""
+"""Loops and branches, each in the form that suits the device."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from slct_jax._numerics.device import at_once, on_accelerator
+
 _Tree = TypeVar("_Tree")
 _Term = TypeVar("_Term")
 
 
-def accumulated(
-    add: Callable[[_Tree, Array, _Term], _Tree],
-    term: Callable[[Array], _Term],
-    count: Array,
-    total: _Tree,
-) -> _Tree:
-    """The total after add(total, k, term(k)) for each k under `count`."""
+def mapped(function: Callable[[Any], _Term], members: Any, values: int, on_cpu: int = 1) -> _Term:
+    """The function of each member along the leading axis, in blocks as `at_once` sizes them."""
+    size = at_once(len(jax.tree.leaves(members)[0]), values, on_cpu)
+    return jax.lax.map(function, members, batch_size=size if size > 1 else None)
 
-    def step(k: Array, total: _Tree) -> _Tree:
-        return add(total, k, unfused(term, k, k < count))
 
-    return jax.lax.fori_loop(0 * count, count, step, total)
+def summed(function: Callable[[Any], Array], members: Any, total: Array) -> Array:
+    """The total plus the function of each member, without all of those terms at once."""
+    count = len(jax.tree.leaves(members)[0])
+    size = at_once(count, total.size)
+
+    def add(total: Array, block: Any) -> tuple[Array, None]:
+        if size == 1:
+            return total + function(jax.tree.map(lambda values: values[0], block)), None
+        return total + jax.vmap(function)(block).sum(axis=0), None
+
+    whole = count // size * size
+    blocks = jax.tree.map(lambda v: v[:whole].reshape(-1, size, *v.shape[1:]), members)
+    total = jax.lax.scan(add, total, blocks)[0]
+    return total if whole == count else add(total, jax.tree.map(lambda v: v[whole:], members))[0]
 
 
 def unfused(function: Callable[[_Tree], _Term], given: _Tree, true: Array | bool) -> _Term:
-    """function(given), under a condition that always holds, though XLA cannot tell.
+    """function(given), on a CPU under a condition that always holds, though XLA cannot tell.
 
     That keeps arithmetic out of a scatter or a gather, where a CPU would do it value by value.
     """
+    if on_accelerator():
+        return function(given)
     function = jax.jit(function)  # So that it is traced once.
 
     def zeros(given: _Tree) -> _Term:
@@ -38,24 +50,9 @@ def unfused(function: Callable[[_Tree], _Term], given: _Tree, true: Array | bool
     return jax.lax.cond(true, function, zeros, given)
 
 
-def stacked(row: Callable[[Array], _Tree], count: Array, length: int) -> _Tree:
-    """So many rows, of which those from `count` on are zeros."""
-
-    def fill(rows: _Tree, k: Array, new: _Tree) -> _Tree:
-        return jax.tree.map(lambda table, values: table.at[k].set(values), rows, new)
-
-    return accumulated(fill, row, count, zeros_for(row, length))
-
-
 def chosen(condition: Array, first: _Tree, second: _Tree) -> _Tree:
     """The first pytree if the condition holds, and else the second."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
-def zeros_for(function: Callable[[Array], _Tree], *rows: int) -> _Tree:
-    """Zeros like the output of a function of an index, with these leading axes."""
-    shapes = jax.eval_shape(function, jnp.int32(0))
-    return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), shapes)
 
 
 @jax.custom_batching.custom_vmap

@@ -20,6 +20,7 @@ import jax
 
 from slct_jax._base.errors import InputError
 from slct_jax._base.files import replacing
+from slct_jax._numerics.device import on_accelerator
 
 # How far XLA optimises on the CPU. The first compiles ten times as fast as the last, and suits a
 # short run of matrix products. The second compiles three times as fast, and runs a tenth slower.
@@ -111,7 +112,7 @@ def _name(part: Any) -> str:
 
 def _options(arguments: Any, effort: int) -> list[dict[str, Any]]:
     """Those to try in turn. The old emitters' scatters take twice as long."""
-    if effort == THOROUGH or jax.default_backend() != "cpu":
+    if effort == THOROUGH or on_accelerator():
         return []
     nodes = jax.tree.leaves(arguments, lambda node: hasattr(node, "scatters"))
     scatters = any(hasattr(node, "scatters") for node in nodes)

@@ -21,6 +21,7 @@ from slct_jax._base.memory import device_bytes, refusing_exhaustion
 from slct_jax._base.options import make_options
 from slct_jax._fit.transport import LIT, jacobian_bytes
 from slct_jax._methods.solve import checked_form
+from slct_jax._numerics.device import on_accelerator
 from slct_jax._results.result import Result
 from slct_jax._solver.loop import Algorithm, run
 from slct_jax._solver.params import AnyParams
@@ -183,7 +184,7 @@ def _resumed(
 def _batch_size(problem: Problem, members: int, devices: int, wanted: int | None) -> int:
     """Members for each device: as asked, or an even split of what fits in half its memory."""
     share = math.ceil(members / devices)
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not on_accelerator()
     memory = device_bytes() / (jax.local_device_count() if on_cpu else 1)
     each = _OPERATOR_COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(problem.operator))
     each += _VOXEL_BYTES * math.prod(map(len, problem.grid[:3]))

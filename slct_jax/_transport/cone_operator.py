@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from slct_jax._numerics.arrays import Transient, Volume, matmul, on_device, round_up
+from slct_jax._numerics.device import on_accelerator
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._transport.chirp import Matrix, phasor
 from slct_jax._transport.light_cone import ConeGrid
@@ -68,17 +69,21 @@ class LightCone:
         to_x, from_x = (jnp.broadcast_to(m[:, None], shape + m.shape[1:]) for m in self.across)
         to_y, from_y = (jnp.broadcast_to(m.mT, shape + m.mT.shape[1:]) for m in self.up)
 
+        def filtered(spectrum: Array, kernel: Array) -> Array:
+            a, b = (matmul(matmul(to_x, part), to_y) for part in spectrum)
+            real, imaginary = kernel[0, :, None, None], sign * kernel[1, :, None, None]
+            product = a * real - b * imaginary, a * imaginary + b * real
+            return jnp.stack([matmul(from_x, matmul(v, from_y)) for v in product])
+
         def convolved(kernel: Array, first: Array, last: Array) -> Array:
-            def batch(k: Array, spectrum: Array) -> Array:
-                a, b = (matmul(matmul(to_x, spectrum[k, part]), to_y) for part in (0, 1))
-                real, imaginary = kernel[k, 0, :, None, None], sign * kernel[k, 1, :, None, None]
-                product = a * real - b * imaginary, a * imaginary + b * real
-                return spectrum.at[k].set(
-                    jnp.stack([matmul(from_x, matmul(v, from_y)) for v in product])
-                )
+            def in_place(k: Array, spectrum: Array) -> Array:
+                return spectrum.at[k].set(filtered(spectrum[k], kernel[k]))
 
             spectrum = matmul(first, parts).reshape(len(kernel), 2, *shape, rows, columns)
-            spectrum = jax.lax.fori_loop(0, len(kernel), batch, spectrum)
+            if on_accelerator():
+                spectrum = jax.vmap(filtered)(spectrum, kernel)
+            else:
+                spectrum = jax.lax.fori_loop(0, len(kernel), in_place, spectrum)
             return matmul(last, spectrum.reshape(len(first), -1))
 
         one, other = map(convolved, self.kernel, first, last)

@@ -29,8 +29,9 @@ from slct_jax._numerics.arrays import (
     on_device,
     round_up,
 )
+from slct_jax._numerics.device import on_accelerator
 from slct_jax._numerics.linear_maps import apply_linear
-from slct_jax._numerics.loops import unfused
+from slct_jax._numerics.loops import mapped, summed, unfused
 from slct_jax._numerics.pytrees import pytree, static
 from slct_jax._transport.base import BLUR_REACH, Falloff, Timing, Voxels
 
@@ -79,8 +80,10 @@ class Pairs:
         )
 
     def _forward(self, volume: Volume) -> Transient:
-        """Voxels that hold anything are listed first, and the parts without one are skipped."""
+        """A CPU lists the voxels that hold anything first, and skips the parts without one."""
         albedo = volume.ravel()[self.index] * self.gain
+        if on_accelerator():
+            return matmul(self.response, self._cells(albedo).T)
         count, size = jnp.count_nonzero(albedo), len(albedo) // _PARTS
         order = jnp.nonzero(albedo, size=len(albedo))[0].astype(np.int32).reshape(_PARTS, size)
         listed = jnp.arange(len(albedo), dtype=np.int32).reshape(order.shape) < count
@@ -99,7 +102,7 @@ class Pairs:
             return _deposit(self.response.shape[1], cell, weight * albedo)
 
         echoes = self._echoes()
-        return jnp.asarray(jax.lax.map(jax.checkpoint(histogram), self._pairs()))
+        return jnp.asarray(mapped(jax.checkpoint(histogram), self._pairs(), len(albedo)))
 
     def _adjoint(self, transient: Transient) -> Volume:
         @jax.checkpoint
@@ -109,7 +112,7 @@ class Pairs:
 
         echoes, rows = self._echoes(), matmul(transient.T, self.response)
         none, each = jnp.zeros(len(self.index), transient.dtype), (self._pairs(), rows)
-        total = jax.lax.scan(lambda total, one: (total + gathered(*one), None), none, each)[0]
+        total = summed(lambda one: gathered(*one), each, none)
         empty = jnp.zeros(math.prod(self.shape), transient.dtype)
         return empty.at[self.index].add(total * self.gain).reshape(self.shape)
 
