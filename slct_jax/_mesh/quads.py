@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from slct_jax._numerics.device import on_accelerator
 from slct_jax._numerics.proximal import safe_divide
 from slct_jax._numerics.pytrees import pytree
 
@@ -46,6 +47,10 @@ class Mesh(NamedTuple):
 
     def at_vertices(self, values: Float[Array, "*row 4 quad"]) -> Float[Array, "*row vertex"]:
         """The transpose of `at_corners`: the sum over the corners that meet in each vertex."""
+        if on_accelerator():  # Its threads would queue for the one vertex that all padding shares.
+            empty = jnp.zeros((*values.shape[:-2], self.rest.shape[1]), values.dtype)
+            corners = jnp.where(self.live, self.corners, self.rest.shape[1])
+            return empty.at[..., corners].add(values, mode="drop")
         if values.ndim > 2:
             return jnp.stack([self.at_vertices(row) for row in values])
         empty = jnp.zeros(self.rest.shape[1], values.dtype)
