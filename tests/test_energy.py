@@ -12,7 +12,7 @@ from physics import relative_error
 import slct_jax
 from slct_jax._capture.geometry import LIGHT_SPEED
 from slct_jax._capture.options import Options
-from slct_jax._fit import drafts, evidence, instrument
+from slct_jax._fit import drafts, evidence, fit, instrument
 from slct_jax._fit.autofocus import ways_for
 from slct_jax._fit.energy import Energy, Unknowns
 from slct_jax._fit.linear_model import _without_trends, linear_model
@@ -108,6 +108,15 @@ def test_an_accelerator_gets_the_same_model_with_no_loop(task, state):
         *map(jax.tree.leaves, in_both_forms(pulled, task, chart, unknowns)), strict=True
     ):
         assert relative_error(found, wanted) < 2e-3
+
+
+@pytest.mark.slow
+def test_no_loop_of_a_round_goes_over_the_wall_points_on_an_accelerator(small, task):
+    truth = small[1]
+    course = jax.eval_shape(fit.init, task, truth.x, truth.y, maps_of(truth))
+    given = fit.step, task, jax.tree.map(np.float32, slct_jax.Params()), course
+    assert steps_in_a_row("gpu", *given) < 40
+    assert steps_in_a_row("cpu", *given) > len(task.scan.first)
 
 
 def test_the_curvature_for_a_dark_points_own_delay_counts_the_points_that_it_moves(task):
