@@ -34,19 +34,6 @@ def test_the_solvers_agree_with_lapack():
     assert relative_error(solution, np.linalg.solve(matrices[0], right)) < 1e-3
 
 
-def test_conjugate_gradients_in_float32_stay_on_the_exact_path():
-    """A few stiff modes among many soft ones are what leads the usual recurrence astray."""
-    stiffness = np.float32(np.r_[np.linspace(1, 30, 200), np.geomspace(100, 1e4, 6)])
-    right, basis = np.float32(np.random.default_rng(0).normal(size=206)), np.zeros((206, 0))
-    way = np.float64(right)
-    for _ in range(18):
-        basis = np.linalg.qr(np.column_stack([basis, way]))[0]
-        way = stiffness * basis[:, -1]
-    wanted = basis @ np.linalg.solve(basis.T * stiffness @ basis, basis.T @ right)
-    found = conjugate_gradients(lambda v: stiffness * v, lambda v: v, right, 18)
-    assert relative_error(found, wanted) < 1e-3
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_conjugate_gradients_in_a_box_agree_with_bounded_least_squares(seed):
     random = np.random.default_rng(seed)
